@@ -17,7 +17,7 @@ from typing import TypeVar
 
 from bayes_mnar.notes import SERIOUS_KINDS, Kind, Note, Severity, as_note
 
-ResultT = TypeVar("Made")
+ResultT = TypeVar("ResultT")
 """The type of whatever a task returns."""
 
 _HELD_WARNINGS: ContextVar[list[Note] | None] = ContextVar("held", default=None)

@@ -19,13 +19,13 @@ def build_latent_model(posterior, centred: bool):
     from bayes_mnar.bayes.models.pymc_models import build_joint_model
 
     observations, coordinates = posterior.observations, posterior.standard
-    missing_rows, positions = observations.unknown, coordinates.at
+    missing_rows, positions = observations.unknown, coordinates.slices
     respondents_only = copy.copy(observations)
     respondents_only.unknown = missing_rows[:0]
     x = (
         coordinates.study.scalings["beta"].matrix.T
         @ coordinates.study.units.x[:, missing_rows]
-        / coordinates.spread
+        / coordinates.residual_sd
     )
     with build_joint_model(posterior.prior, respondents_only, 0.0, posterior.ridge_slope) as model:
         values = model["standard"]

@@ -92,7 +92,7 @@ def best_cuboid(design):
             len(inside)
             and (table.missing_probability[:, inside] @ points.mass[inside] >= table.spend).any()
         ):
-            criterion = risk.value(risk.objective.tabulated(table, inside)[0])
+            criterion = risk.value(risk.objective.interpolate_values(table, inside)[0])
             if criterion > best_criterion:
                 best_criterion, best_sides = criterion, [side for side, _ in choice]
     return bm.Region(dict(zip(frame, best_sides, strict=True)))

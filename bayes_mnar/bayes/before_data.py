@@ -217,7 +217,7 @@ def priors_around(
     term_sizes = _compute_term_sizes(baseline)
     priors: Priors = {}
     for name, parameter in baseline.terms.parameters.items():
-        if parameter.positive:
+        if parameter.is_positive:
             priors[name] = Prior("LogNormal", mu=np.log(baseline.values[name][0]), sigma=spread)
             continue
         sizes = term_sizes[name]

@@ -73,7 +73,7 @@ class PredictivePosterior(UserPosterior):
     def title(self) -> str:
         """The heading of the printout."""
         return (
-            f"Posterior from {self.draws.respondents.count:,} predictive draws of "
+            f"Posterior from {self.draws.respondents.n_draws:,} predictive draws of "
             f"{self.model.outcome!r} for each of {self.draws.n:,} units; logit missingness on "
             f"{self.model.missingness}"
         )

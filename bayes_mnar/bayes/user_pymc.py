@@ -1,4 +1,4 @@
-"""`build_user_pymc_model` and `from_pymc`: handing the selection model to PyMC, and planning from its draws.
+"""Handing the selection model to PyMC, and planning from its draws.
 
 The user's model may add effects of groups, such as sites. `from_pymc` turns those into ordinary
 terms of the formulas, and then checks that the draws describe the data.

@@ -1,7 +1,8 @@
 """The distribution of the covariates, over which designs and scenarios take expectations.
 
-It is either the empirical distribution of a study's rows (`EmpiricalCovariates`), or a product of independent
-margins (`IndependentCovariates`). Both give equally likely points and a quadrature rule over a region.
+It is either the empirical distribution of a study's rows (`EmpiricalCovariates`), or a product of
+independent margins (`IndependentCovariates`). Both give equally likely points and a quadrature rule
+over a region.
 """
 
 from __future__ import annotations

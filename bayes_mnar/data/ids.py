@@ -84,7 +84,7 @@ class Ids:
         return table.index.to_series()
 
     def find(self, ids: ArrayLike, table_name: str, max_unknown: int = 0) -> IdMatch:
-        """Return the positions of these ids in the study, and refuse more than `max_unknown` unknown.
+        """Return these ids' positions in the study. At most `max_unknown` may be unknown.
 
         An id that does not match as text may match as a number, with a warning. `table_name` says
         in messages where the ids came from.

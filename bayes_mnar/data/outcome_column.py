@@ -190,9 +190,10 @@ def translate_to_study_codes(
     if recoding.changed and recoding.unmatched:
         raise DataError(
             f"The follow-up codes {column.name!r} otherwise than the study: it has "
-            f"{format_value_labels(column_labels)}, and the study has {format_value_labels(study_labels)}. The labels do "
-            f"not say which of the study's codes stands for {format_value_labels(recoding.unmatched)}. Give "
-            "both files the same labels."
+            f"{format_value_labels(column_labels)}, and the study has "
+            f"{format_value_labels(study_labels)}. The labels do not say which of the study's "
+            f"codes stands for {format_value_labels(recoding.unmatched)}. Give both files the same "
+            "labels."
         )
     if recoding.changed:
         notes.append(
@@ -243,8 +244,8 @@ def _describe_unmatched_codes(
     else:
         return []
     return [
-        f"In the follow-up {column.name!r} has {format_value_labels(unmatched)}, but {in_study}. The codes "
-        "were used as they are. Check that they mean the same in both files."
+        f"In the follow-up {column.name!r} has {format_value_labels(unmatched)}, but {in_study}. "
+        "The codes were used as they are. Check that they mean the same in both files."
     ]
 
 

@@ -66,8 +66,8 @@ def read_predictions(predicted: object, study: Study, index: pd.Index) -> tuple[
     if is_undefined.any():
         raise DataError(
             f"The predicted {model.response} is not finite in rows "
-            f"{format_list(study.row_labels[is_undefined])}. Give draws of {model.outcome!r} in its "
-            f"column's units. {_PREDICT_ALL_ADVICE}"
+            f"{format_list(study.row_labels[is_undefined])}. Give draws of {model.outcome!r} in "
+            f"its column's units. {_PREDICT_ALL_ADVICE}"
         )
     return draws, notes
 

@@ -147,7 +147,7 @@ def describe_departure_from_family(study: Study) -> str:
 
 
 def describe_influential_departure(study: Study, standardised_psi: Floats) -> str:
-    """Return `describe_departure_from_family`, if a joint model has also moved or narrowed psi by much.
+    """Describe a departure from the family, if a joint model also moved or narrowed psi by much.
 
     `standardised_psi` has that model's draws, of shape (draws, terms), in standard deviations from
     where psi would be without it. If psi has changed little, the result is "".

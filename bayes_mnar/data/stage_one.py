@@ -405,8 +405,8 @@ def _require_respondents_at_every_level(study: Study) -> None:
             raise DataError(
                 f"{name!r} has levels without respondents, so the regression cannot predict their "
                 f"outcomes: {format_list(column[lacks_respondents].unique())}, in rows "
-                f"{format_list(study.row_labels[lacks_respondents])}. Correct the spelling, or merge "
-                "them with others."
+                f"{format_list(study.row_labels[lacks_respondents])}. Correct the spelling, or "
+                "merge them with others."
             )
 
 

@@ -4,7 +4,6 @@ The designer settles what the user left open, builds the robust criterion, and h
 search for the chosen shape: `design.region.cuboid` or `design.graded.search`.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +16,7 @@ from bayes_mnar.design.design_sources import name_sources
 from bayes_mnar.design.estimate_objective import EstimateVariance, compute_estimate_variances
 from bayes_mnar.design.graded.joint import JointSearch
 from bayes_mnar.design.graded.search import GradedSearch
-from bayes_mnar.design.objective import DEFAULT_TAIL, Criterion, Objective, Risk
+from bayes_mnar.design.objective import Criterion, Objective, Risk
 from bayes_mnar.design.points import MAX_DESIGN_ROWS, build_points
 from bayes_mnar.design.pooled import PooledProblem
 from bayes_mnar.design.problem import Problem
@@ -50,7 +49,7 @@ _NO_POWER = 1.5
 """A power below this multiple of the test's level counts as none."""
 
 
-class OptionsDesigner:
+class Designer:
     """The search for the best design for one problem.
 
     Parameters
@@ -160,29 +159,6 @@ class OptionsDesigner:
 
     def _reweight_risk(self, weights: Floats | None) -> Risk:
         return self.risk if weights is None else replace(self.risk, weights=weights)
-
-
-class Designer(OptionsDesigner):  # ADAPTER
-    """An `OptionsDesigner` whose options are separate arguments."""
-
-    def __init__(  # noqa: PLR0917
-        self,
-        problem: Problem,
-        objective: Objective = NONCENTRALITY,
-        shape: Shape | None = None,
-        criterion: Criterion | None = None,
-        tail: float = DEFAULT_TAIL,
-        covariates: Sequence[str] | None = None,
-        weightings: int = 1,
-    ) -> None:
-        options = SearchOptions(objective, shape, criterion, tail, covariates)
-        super().__init__(problem, options, n_weightings=weightings)
-
-
-# ADAPTER
-def search_for(request: Request, shape: Shape | None, covariates: Sequence[str] | None) -> Shape:
-    """Call `choose_shape` with options that are separate arguments."""
-    return choose_shape(request, SearchOptions(shape=shape, covariates=covariates))
 
 
 def _choose_criterion(problem: Problem, criterion: Criterion | None) -> Criterion:

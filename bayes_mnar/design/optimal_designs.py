@@ -15,7 +15,7 @@ from bayes_mnar.design.algorithms import get_objective
 from bayes_mnar.design.design import Design
 from bayes_mnar.design.design_sources import SourceWeights, get_first_draws
 from bayes_mnar.design.designer import (
-    OptionsDesigner,
+    Designer,
     attach_source,
     choose_local_objective,
     evaluate_rule,
@@ -157,7 +157,7 @@ def robust_design(
     problem = Problem.from_source(source, weights, request)
     options = SearchOptions(get_objective(algorithm), shape, criterion, tail, covariates)
     with one_blas_thread:
-        designer = OptionsDesigner(problem, options)
+        designer = Designer(problem, options)
     n_steps = designer.n_progress_steps
     with progress_bar("Searching for the design", n_steps, show=progress) as advance:
         return attach_source(designer.find_design(advance), source)
@@ -293,7 +293,7 @@ def evaluate(
 
 
 def find_local_design(
-    source: DrawSource, request: Request, options: SearchOptions, *, psi: PsiGuess | None = None
+    source: DesignSource, request: Request, options: SearchOptions, *, psi: PsiGuess | None = None
 ) -> Design:
     """Do the work of `local_design`, for a request that has been checked.
 
@@ -331,19 +331,5 @@ def find_local_design(
     problem = Problem.from_source(draws.mean() if len(draws) > 1 else source, None, request)
     local_options = SearchOptions(objective, options.shape, covariates=options.covariates)
     with one_blas_thread:
-        design = OptionsDesigner(problem, local_options).find_design()
+        design = Designer(problem, local_options).find_design()
     return attach_source(replace(design, notes=(*design.notes, *notes)), source)
-
-
-def locally_optimal(  # ADAPTER
-    scenario: DrawSource,
-    request: Request,
-    objective: Objective,
-    shape: Shape | None,
-    covariates: Sequence[str] | None,
-    *,
-    psi: PsiGuess | None = None,
-) -> Design:
-    """Call `find_local_design` with options that are separate arguments."""
-    options = SearchOptions(objective, shape, covariates=covariates)
-    return find_local_design(scenario, request, options, psi=psi)

@@ -148,7 +148,7 @@ class DoubleSample:
         )
         # The cached properties that do not depend on the outcome are shared.
         vars(other)["drawn"] = self.drawn
-        vars(other)["assisting"] = self.assisting_terms
+        vars(other)["assisting_terms"] = self.assisting_terms
         vars(other)["_drawn_terms"] = self._drawn_terms
         vars(other)["_fitting_weights"] = self._fitting_weights
         vars(other)["_inverse_products"] = self._inverse_products

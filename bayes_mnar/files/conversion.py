@@ -236,9 +236,9 @@ class Conversion:
         how_to_drop = labels.explain_declaration("not_applicable", column.name, list(suspects))
         how_to_keep = labels.explain_declaration("missing_codes", column.name, list(suspects))
         column.warn(
-            f"has {labels.format_value_labels(suspects)} in {n_rows:,} rows, which still count as units of "
-            f"the study. If the question does not apply to them, {how_to_drop}. If they owe an "
-            f"answer, {how_to_keep}."
+            f"has {labels.format_value_labels(suspects)} in {n_rows:,} rows, which still count as "
+            f"units of the study. If the question does not apply to them, {how_to_drop}. If they "
+            f"owe an answer, {how_to_keep}."
         )
 
     def _describe_column(self, column: Column, values: pd.Series) -> ColumnInfo:
@@ -334,12 +334,13 @@ def _note_value_labels(data: DataColumn, value_labels: dict[Cell, str], role: Ro
         rows = column.describe_rows(column.mark(no_answers))
         column.notes.coded_columns.append(column.name)
         column.warn(
-            f"has {labels.format_value_labels(no_answers)} in {rows}, read as a number. If it is no answer, "
-            f"{declaration}."
+            f"has {labels.format_value_labels(no_answers)} in {rows}, read as a number. If it is "
+            f"no answer, {declaration}."
         )
     are_all_labelled = len(codes) > 2 and all(code in value_labels for code in codes)
     if role in (Role.INFERRED, Role.CARRIED) and are_all_labelled:
         column.warn(
-            f"is read as numbers, but each has a label: {labels.format_value_labels(value_labels)}. If they "
-            f"are a covariate's categories, {labels.advise_categories(column.name)}."
+            "is read as numbers, but each has a label: "
+            f"{labels.format_value_labels(value_labels)}. If they are a covariate's categories, "
+            f"{labels.advise_categories(column.name)}."
         )

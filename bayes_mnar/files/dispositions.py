@@ -106,8 +106,9 @@ def explain_unreadable(column: pd.Series, statuses: Integers) -> str:
     cells = column[statuses == UNREADABLE].unique()
     return (
         f"The column {column.name!r} has {format_list(cells)}, and a status is one of "
-        f"{format_list(STATUS_BY_WORD)}. Say which each code means, as in statuses={{'{cells[0]}': STATUS}} "
-        f"(--status '{cells[0]}=STATUS'), or rename the column if it holds none."
+        f"{format_list(STATUS_BY_WORD)}. Say which each code means, as in "
+        f"statuses={{'{cells[0]}': STATUS}} (--status '{cells[0]}=STATUS'), or rename the column "
+        "if it holds none."
     )
 
 

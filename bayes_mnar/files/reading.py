@@ -331,7 +331,7 @@ def _append_ineligible_rows(table: Table, plan: PlanLike, statuses: Mapping[str,
     """
     if not table.left_out:
         return table
-    positions, _ = plan.ids.find(table.left_out, "the answers", spare=len(table.left_out))
+    positions, _ = plan.ids.find(table.left_out, "the answers", max_unknown=len(table.left_out))
     ids = plan.ids.text[np.unique(positions[positions >= 0])]
     if not len(ids):
         return table

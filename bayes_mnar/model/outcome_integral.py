@@ -110,7 +110,7 @@ def compute_z_at_nodes(units: Units, rule: Quadrature) -> tuple[Quadrature, Floa
 def build_undefined_z_error(names: tuple[str, ...], which_outcomes: str) -> ModelError:
     """Build the error for terms of z that are undefined at outcomes that the regression allows."""
     return ModelError(
-        f"Among the terms {format_list(names)}, one is undefined for {which_outcomes} that the regression "
-        "expects. Transform the outcome in the regression too, as in 'log(y) ~ x', or use a term "
-        "that is always defined, such as arcsinh(y)."
+        f"Among the terms {format_list(names)}, one is undefined for {which_outcomes} that the "
+        "regression expects. Transform the outcome in the regression too, as in 'log(y) ~ x', or "
+        "use a term that is always defined, such as arcsinh(y)."
     )

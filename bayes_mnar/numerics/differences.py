@@ -88,7 +88,7 @@ class UnitSum:
         """Return the new values of the fields that change when only these units are kept."""
         return {
             "predictors": [predictor.take(units) for predictor in self.predictors],
-            "each": lambda predictors, selection: self.unit_log_likelihood(
+            "unit_log_likelihood": lambda predictors, selection: self.unit_log_likelihood(
                 predictors, units[selection]
             ),
             "count": len(units),

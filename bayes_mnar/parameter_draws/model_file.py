@@ -126,7 +126,8 @@ def _read_toml(path: Path) -> JsonObject:
     """Parse a model file in UTF-8 or UTF-16, and check its size and its format version."""
     if not path.is_file():
         raise FileError(
-            f"{str(path)!r} is neither a file nor a bundled model. {suggest_name(path, find_bundled_models())}"
+            f"{str(path)!r} is neither a file nor a bundled model. "
+            f"{suggest_name(path, find_bundled_models())}"
         )
     size = path.stat().st_size
     limits.require_within(

@@ -190,7 +190,7 @@ def _describe_verdict(test: Verdict) -> list[str]:
     verdict = f"Missing at random was {decision} at the {test.alpha:.3g} level"
     if test.evidence.depends_on_unplanned_looks:
         verdict += " only if the unplanned waves are ignored"
-    sentences = [f"{verdict} ({test.evidence.stated})."]
+    sentences = [f"{verdict} ({test.evidence.pvalue_text})."]
     if test.evidence.describe_unplanned_looks():
         sentences.append(
             "Waves were added to those planned, which raised the chance of a false alarm to "

@@ -66,7 +66,7 @@ def _state_answer(result: MnarTest | JointTest) -> str:
     """Give the verdict in one sentence, with the p-value and what it allows for."""
     evidence = result.evidence.pvalue_text
     if result.evidence.multiplicity_text:
-        evidence += f", allowing for {result.evidence.allowing}"
+        evidence += f", allowing for {result.evidence.multiplicity_text}"
     answer = f"{result.headline.capitalize()} ({evidence})."
     return f"Provisional: {answer}" if result.follow_up.pending.any() else answer
 

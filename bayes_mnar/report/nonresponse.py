@@ -102,7 +102,7 @@ def _state_answer(findings: Findings) -> str:
         outcomes = join_names(pvalues.index[pvalues < test.alpha], max_names=4)
         text = (
             f"There is evidence of nonresponse bias in {outcomes}, even after the usual "
-            f"adjustment for known characteristics ({test.evidence.stated})"
+            f"adjustment for known characteristics ({test.evidence.pvalue_text})"
         )
         if test.is_doubted:
             text += ", but it may be a false alarm: see the warning below"
@@ -110,7 +110,7 @@ def _state_answer(findings: Findings) -> str:
         evidence = "no clear evidence so far" if follow_up.chances_ahead else "no clear evidence"
         text = (
             f"There is {evidence} of nonresponse bias after the usual adjustment for known "
-            f"characteristics ({test.evidence.stated})"
+            f"characteristics ({test.evidence.pvalue_text})"
         )
     if findings.estimates and not findings.estimates.covered.all():
         text += f". The figures cover only {findings.estimates.covered.mean():.0%} of the sample"
@@ -331,7 +331,7 @@ def _explain_test(test: MnarTest | JointTest) -> str:
     text = (
         "The test asks whether the chance of being missing depends on the outcome itself, "
         f"given the covariates. At the {test.alpha:.3g} level, {test.headline} "
-        f"({test.evidence.stated})."
+        f"({test.evidence.pvalue_text})."
     )
     if not test.rejected:
         text += (

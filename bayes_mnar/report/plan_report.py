@@ -8,6 +8,7 @@ from bayes_mnar.bayes import Posterior
 from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, choose_local_objective
 from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.search_options import SearchOptions
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.model.region import Rule
 from bayes_mnar.names import remove_backticks
@@ -156,4 +157,5 @@ def _find_local_rule(design: Design) -> Rule | None:
     if objective is None:
         return None
     problem = Problem.from_source(draws.mean(), None, design.request)
-    return Designer(problem, objective, design.shape, covariates=design.rule.covariates).find_rule()
+    options = SearchOptions(objective, design.shape, covariates=design.rule.covariates)
+    return Designer(problem, options).find_rule()

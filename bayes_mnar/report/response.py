@@ -39,7 +39,7 @@ def build_flow_section(follow_up: FollowUp) -> Section:
             f"Another {n_screened_out:,} units were screened out as ineligible at stage one."
         )
     if study.n_dropped:
-        section.add_text(f"Another {study.dropped:,} rows lacked a covariate, and are left out.")
+        section.add_text(f"Another {study.n_dropped:,} rows lacked a covariate, and are left out.")
     if follow_up.share is not None:
         section.add_text(
             "The list of contacts was not kept. Their number follows from the stated share, "

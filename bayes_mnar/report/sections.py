@@ -81,7 +81,8 @@ def add_interim_tests(section: Section, result: Verdict) -> Section:
     shown["planned"] = table["planned"]
     section.add_text(
         "The test was made after each wave. It rejects missing at random once a statistic crosses "
-        f"the boundary, which is set to allow for those looks. {result.evidence.describe_progress()}"
+        "the boundary, which is set to allow for those looks. "
+        f"{result.evidence.describe_progress()}"
     )
     section.add_table(table, "The test after each wave. Counts are cumulative.", "looks", shown)
     caption = "The evidence after each wave, and the boundary."

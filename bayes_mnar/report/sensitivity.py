@@ -165,7 +165,8 @@ def _describe_test_tipping_point(test: MnarTest | JointTest, outcome: str) -> st
     factor = float(np.exp(rise * min(deltas, key=abs)))
     return (
         f"A test of {outcome} alone would {'cease' if tipping.rejected else 'begin'} to reject if "
-        f"{rise_in_words} multiplied a contact's chance of answering by {format_cell(round(factor, 2))}."
+        f"{rise_in_words} multiplied a contact's chance of answering by "
+        f"{format_cell(round(factor, 2))}."
     )
 
 

@@ -23,10 +23,10 @@ from bayes_mnar.data.family_choice import FamilyNote
 from bayes_mnar.data.studies import read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design, robust_design
-from bayes_mnar.design.designer import search_for
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.outcome_importance import compute_importance, split_target
 from bayes_mnar.design.request import Purpose, Request
+from bayes_mnar.design.search_options import SearchOptions, choose_shape
 from bayes_mnar.errors import ModelError, merge_outcome_notes, run_for_each_outcome
 from bayes_mnar.fieldwork.draw_contacts import draw_plan_from_studies
 from bayes_mnar.fieldwork.plan import Plan
@@ -218,7 +218,7 @@ def check_request(
 ) -> Request:
     """Check, without any data, that the `options` make a request which this `shape` can serve."""
     request = Request.from_arguments(None, purpose=purpose, **options)
-    search_for(request, shape, covariates)
+    choose_shape(request, SearchOptions(shape=shape, covariates=covariates))
     return request
 
 

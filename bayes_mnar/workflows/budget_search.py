@@ -16,10 +16,10 @@ import pandas as pd
 
 from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, evaluate_rule
-from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.enlargement import enlarge_for_budget
-from bayes_mnar.model.region import EVERYONE, Shape
+from bayes_mnar.design.search_options import SearchOptions
+from bayes_mnar.model.region import EVERYONE
 
 # The two kinds of design, which also label the rows and columns of tables.
 OPTIMAL = "optimal design"
@@ -58,16 +58,11 @@ class Goal(NamedTuple):
 class BudgetSearch:
     """The best design and random recovery for one problem, at any number of contacts.
 
-    The problem's own budget is ignored. The fields from `objective` to `covariates` are the options
-    of the `Designer`.
+    The problem's own budget is ignored.
     """
 
     problem: Problem
-    objective: Objective
-    shape: Shape | None
-    criterion: Criterion
-    tail: float
-    covariates: Sequence[str] | None
+    options: SearchOptions
     mean_cost: float | None
     """The cost of an average contact, if units have costs. It turns contacts into money."""
     _optima: dict[int, Design] = field(default_factory=dict, init=False)
@@ -179,14 +174,7 @@ class BudgetSearch:
         if distance == 0 or (has_real_rows and distance <= _REUSE_WITHIN * n_contacts):
             return nearest
 
-        designer = Designer(
-            self._make_problem(n_contacts),
-            self.objective,
-            self.shape,
-            self.criterion,
-            self.tail,
-            covariates=self.covariates,
-        )
+        designer = Designer(self._make_problem(n_contacts), self.options)
         first_guess = None
         if has_real_rows and distance < _WARM_START_WITHIN * n_contacts:
             first_guess = self._optima[nearest].rule

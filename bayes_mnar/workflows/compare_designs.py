@@ -28,9 +28,10 @@ from bayes_mnar.design.designer import (
     get_rule,
 )
 from bayes_mnar.design.objective import Criterion, Objective
-from bayes_mnar.design.optimal_designs import locally_optimal
+from bayes_mnar.design.optimal_designs import find_local_design
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
+from bayes_mnar.design.search_options import SearchOptions
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError
 from bayes_mnar.hypothesis_tests.looks import Spending
@@ -132,8 +133,8 @@ class Comparison(Result):
         random_power = self.table.loc[RANDOM, "power"]
         if best["power"] < random_power + NEGLIGIBLE_POWER_GAIN:
             return (
-                f"Random recovery does as well: no design here adds {NEGLIGIBLE_POWER_GAIN:g} to its expected "
-                f"power of {random_power:.3f}."
+                f"Random recovery does as well: no design here adds {NEGLIGIBLE_POWER_GAIN:g} to "
+                f"its expected power of {random_power:.3f}."
             )
         text = (
             f"The design {name!r} has the highest expected power, {best['power']:.3f} against "
@@ -250,23 +251,19 @@ def compare_designs(
     local_sources |= _name_guessed_scenarios(guesses, draws, request)
     psi_guesses = _name_psi_guesses(psi, source)
 
+    options = SearchOptions(objective, shape, criterion, tail, covariates)
     candidates = dict(designs or {})
     n_searches = len(robust_problems) + len(local_sources) + len(psi_guesses)
     n_rows = len(candidates) + n_searches + 1
     n_steps = n_searches + n_rows + (_EFFICIENCY_STEPS if efficiency else 0)
     with progress_bar("Comparing designs", n_steps, show=progress) as advance:
-        for name, own_problem in robust_problems.items():
-            designer = Designer(
-                own_problem, objective, shape, criterion, tail, covariates=covariates
-            )
-            candidates[name] = designer.find_design(advance)
+        for name, robust_problem in robust_problems.items():
+            candidates[name] = Designer(robust_problem, options).find_design(advance)
         for name, scenario in local_sources.items():
-            candidates[name] = locally_optimal(scenario, request, objective, shape, covariates)
+            candidates[name] = find_local_design(scenario, request, options)
             advance()
         for name, guess in psi_guesses.items():
-            candidates[name] = locally_optimal(
-                source, request, objective, shape, covariates, psi=guess
-            )
+            candidates[name] = find_local_design(source, request, options, psi=guess)
             advance()
         rules = {name: get_rule(design) for name, design in candidates.items()}
         comparison = compare_rules(problem, rules, efficiency=efficiency, advance=advance)

@@ -15,6 +15,7 @@ from bayes_mnar.design import Design
 from bayes_mnar.design.criteria import compute_chi_square_power
 from bayes_mnar.design.designer import Designer
 from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.search_options import SearchOptions
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import EVERYONE, Region, Rule
 from bayes_mnar.numerics.compiled import Floats
@@ -130,13 +131,14 @@ def _find_optima(problem: Problem, rules: Mapping[str, Rule]) -> Floats:
     if _has_too_many_covariates(problem):
         in_use = dict.fromkeys(name for rule in rules.values() for name in rule.support.sides)
         covariates = list(in_use)[:_MAX_SEARCHED_COVARIATES]
-    return Designer(problem, criterion="efficiency", covariates=covariates).risk.optimal_values
+    options = SearchOptions(criterion="efficiency", covariates=covariates)
+    return Designer(problem, options).risk.optimal_values
 
 
 def _find_graded_optimum(problem: Problem, draw: int) -> float:
     """Return the noncentrality of the best graded design for one draw alone."""
     local_problem = replace(problem.take(np.array([draw]), np.ones(1)), notes=())
-    return Designer(local_problem, shape="graded").find_design().noncentrality
+    return Designer(local_problem, SearchOptions(shape="graded")).find_design().noncentrality
 
 
 def _is_comparison_of_regions(problem: Problem, rules: Mapping[str, Rule]) -> bool:

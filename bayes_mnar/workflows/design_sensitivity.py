@@ -13,12 +13,11 @@ import pandas as pd
 from bayes_mnar.bayes.fitting import split_priors_by_outcome
 from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, attach_source, evaluate_rule
-from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Request
+from bayes_mnar.design.search_options import SearchOptions
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, merge_outcome_notes, run_for_each_outcome
-from bayes_mnar.model.region import Shape
 from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar
@@ -98,23 +97,11 @@ class DesignOptions(NamedTuple):
     """The request, and the options of the search, that are the same under every prior."""
 
     request: Request
-    objective: Objective
-    shape: Shape | None
-    criterion: Criterion | None
-    tail: float
-    covariates: Sequence[str] | None
+    search: SearchOptions
 
     def make_designer(self, problem: Problem, n_weightings: int = 1) -> Designer:
         """Return the search for a problem, which will be run under so many sets of weights."""
-        return Designer(
-            problem,
-            self.objective,
-            self.shape,
-            self.criterion,
-            self.tail,
-            covariates=self.covariates,
-            weightings=n_weightings,
-        )
+        return Designer(problem, self.search, n_weightings=n_weightings)
 
 
 def design_under_priors(

@@ -25,6 +25,7 @@ from bayes_mnar.design.joint_power import compute_study_power_curve
 from bayes_mnar.design.points import build_points
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
+from bayes_mnar.design.search_options import SearchOptions
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, run_for_each_outcome, warn
 from bayes_mnar.hypothesis_tests.looks import Spending
@@ -174,11 +175,11 @@ def detectable_psi(
         importance=importance,
     )
     aim = _Aim(request.require_power_aim(power), request.alpha, direction)
-    objective = get_objective(algorithm)
+    options = SearchOptions(get_objective(algorithm), shape, covariates=covariates)
     notes = list(drop_notes(getattr(source, "notes", ()), Kind.POSTERIOR_ONLY))
 
     def find_best_design(problem: Problem) -> Design:
-        design = Designer(problem, objective, shape, covariates=covariates).find_design()
+        design = Designer(problem, options).find_design()
         advance()
         return design
 

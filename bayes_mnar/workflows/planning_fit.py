@@ -51,7 +51,7 @@ def fit_for_design(
     """
 
     def fit_outcome(study: Study, outcome_options: FitOptions) -> Posterior:
-        """Fit one outcome, under the priors and the progress setting that `fit_each_outcome` gives it."""
+        """Fit one outcome, under its own priors."""
         sampling: dict[str, Any] = {
             "psi_from": options.psi_from,
             "seed": options.seed,

@@ -24,6 +24,7 @@ from bayes_mnar.design.algorithms import get_objective
 from bayes_mnar.design.design_sources import get_first_draws
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.request import Purpose, Request
+from bayes_mnar.design.search_options import SearchOptions
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, ModelError, format_list
 from bayes_mnar.fieldwork.follow_up import FollowUp
@@ -199,8 +200,8 @@ def prior_sensitivity(
         spending=spending,
         importance=importance,
     )
-    objective = get_objective(algorithm)
-    design_options = DesignOptions(request, objective, shape, criterion, tail, covariates)
+    search = SearchOptions(get_objective(algorithm), shape, criterion, tail, covariates)
+    design_options = DesignOptions(request, search)
     if isinstance(source, Posteriors):
         return design_jointly_under_priors(source, priors, design_options, sweep_options)
     return design_under_priors(require_refittable(source), priors, design_options, sweep_options)

@@ -32,10 +32,11 @@ from bayes_mnar.design.design_sources import (
     get_first_draws,
     name_sources,
 )
-from bayes_mnar.design.designer import attach_source, evaluate_rule, search_for
+from bayes_mnar.design.designer import attach_source, evaluate_rule
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request, read_wave_shares
+from bayes_mnar.design.search_options import SearchOptions, choose_shape
 from bayes_mnar.display import Result, format_number
 from bayes_mnar.errors import DesignError, merge_outcome_notes, warn
 from bayes_mnar.hypothesis_tests.looks import Spending
@@ -304,12 +305,13 @@ def required_budget(
         power = request.require_power_aim(power)
     if margin is not None and not request.serves_estimate:
         raise DesignError("A margin of error needs purpose='estimate' or 'both'.")
-    search_for(request, shape, covariates)  # Refuses a shape that cannot serve the request.
+    # Refuses a shape that cannot serve the request.
+    choose_shape(request, SearchOptions(shape=shape, covariates=covariates))
 
     parts = list(name_sources(truth).values())
     probabilities = compute_source_probabilities(truth, weights)
     problem = Problem.from_source(truth, weights, request)
-    objective = get_objective(algorithm)
+    options = SearchOptions(get_objective(algorithm), shape, criterion, tail, covariates)
     simulation = SimulatedPower(
         problem, parts, probabilities, replicates, seed=seed, workers=workers, client=client
     )
@@ -319,7 +321,7 @@ def required_budget(
         stated_effect = Effect(float(effect), problem, parts, probabilities, n_trials, seed)
     criterion = criterion or ("mean" if request.purpose == "estimate" else "power")
     mean_cost = None if cost is None else compute_mean_cost(problem)
-    search = BudgetSearch(problem, objective, shape, criterion, tail, covariates, mean_cost)
+    search = BudgetSearch(problem, options, mean_cost)
 
     question = _Question(source, search, power, margin, odds, stated_effect, simulation, seed)
     result = _answer_question(question, progress=progress)

@@ -47,7 +47,7 @@ def simulate_ranks(seed: int) -> pd.Series:
     posterior = fit(MODEL, data, priors=PRIORS, psi_from="all", **options)
 
     def tabulate_quantities(draws):
-        log_likelihood = posterior.likelihood.total(posterior.standard.from_draws(draws))
+        log_likelihood = posterior.likelihood.compute_total(posterior.standard.from_draws(draws))
         table = draws.to_frame()
         table["log likelihood", ""] = log_likelihood
         return table

@@ -61,7 +61,7 @@ def compare_psi_sources(path):
     data = hide_outcomes(rows, "y", -1 - 0.5 * standardise(rows["x"]), np.random.default_rng(1))
     for psi_from in ("follow-up", "all"):
         posterior = bm.fit(MODEL, data, psi_from=psi_from, draws=250, seed=1)
-        standardised_psi = posterior.draws.psi[:, 0] * posterior.study.regression.spread
+        standardised_psi = posterior.draws.psi[:, 0] * posterior.study.regression.residual_sd
         print(
             f"psi_from={psi_from}: psi sigma "
             f"{standardised_psi.mean():.2f} +/- {standardised_psi.std():.2f}"

@@ -33,7 +33,7 @@ class TreatmentEffectFollowUp(FollowUp):
 def simulate_follow_up(
     model, rows, missing, n_contacts, rng, answer_rate=1.0, follow_up_class=FollowUp
 ):
-    """A random follow-up of `n_contacts` units. The checks only warn, and are left out for speed."""
+    """A random follow-up of `n_contacts` units. The checks only warn, and are left out."""
     data, size = rows.assign(y=rows["y"].mask(missing)), len(rows)
     study = read_study(model, data, check=lambda _: None, with_ids=True)
     contacted = np.isin(

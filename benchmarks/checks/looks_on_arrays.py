@@ -94,18 +94,18 @@ def simulate_looks(rng, outcomes, waves, *, clustered=False, psi=0.0, graded=Fal
 
 def simulate_rejection(outcomes, waves, rng, **options):
     looks, pvalues = simulate_looks(rng, outcomes, waves, **options)
-    return {"rejected": looks.crossed(pvalues, 0.05).any()}
+    return {"rejected": looks.has_crossed(pvalues, 0.05).any()}
 
 
 def simulate_four_outcomes(rng):
     looks, pvalues = simulate_looks(rng, range(4), WAVES)
-    crossed_alone = pvalues < looks.among([0]).levels(0.05)[:, None]
+    crossed_alone = pvalues < looks.select_outcomes([0]).compute_nominal_levels(0.05)[:, None]
     return {
         "one look": Looks.from_fractions(scores=looks.scores[-1]).compute_overall_pvalue(
             pvalues[-1]
         )
         < 0.05,
-        "four looks": looks.crossed(pvalues, 0.05).any(),
+        "four looks": looks.has_crossed(pvalues, 0.05).any(),
         "every p-value at 5%": (pvalues < 0.05).any(),
     } | {
         f"{name} alone": crossed.any()
@@ -115,7 +115,7 @@ def simulate_four_outcomes(rng):
 
 def simulate_one_mnar_outcome(rng):
     looks, pvalues = simulate_looks(rng, range(4), [300], psi=0.5)
-    rejections = looks.adjusted(pvalues) < 0.05
+    rejections = looks.adjust_pvalues(pvalues) < 0.05
     return {"any of the other three": rejections[1:].any(), "that one": rejections[0]}
 
 

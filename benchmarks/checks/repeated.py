@@ -19,7 +19,7 @@ _task: Callable[[int], dict] | None = None
 def disable_checks() -> None:
     """The guards only warn, and would take most of the time. No result depends on them."""
     warnings.simplefilter("ignore", bm.MnarWarning)
-    for name in ("draw_contacts.run_model_checks", "recording.answer_notes"):
+    for name in ("draw_contacts.run_model_checks", "recording.check_answers"):
         mock.patch(f"bayes_mnar.fieldwork.{name}", lambda *_, **__: ()).start()
     mock.patch(
         "bayes_mnar.fieldwork.draw_contacts.build_design_record", lambda *_, **__: {"notes": []}

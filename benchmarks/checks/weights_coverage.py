@@ -22,7 +22,11 @@ parser.add_argument("--studies", type=int, default=1000)
 parser.add_argument("--only", nargs="*")
 options = parser.parse_args()
 warnings.simplefilter("ignore", bm.MnarWarning)
-for check_name in ("run_model_checks", "answer_notes", "_design_notes"):  # They only warn.
+for check_name in (
+    "run_model_checks",
+    "check_answers",
+    "_check_declared_design",
+):  # They only warn.
     mock.patch(f"bayes_mnar.fieldwork.external.{check_name}", lambda *_, **__: []).start()
 
 SCHOOLS = pd.read_csv(options.path)[["snum", "dnum", "stype", "api00", "meals", "ell"]]

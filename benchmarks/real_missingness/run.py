@@ -33,7 +33,10 @@ class FollowUps:
     def __init__(self, outcome, study, rng):
         self.study, self.rng, self.n_contacts = study, rng, outcome.contacts
         self.y = outcome.complete[outcome.name].to_numpy()
-        self.missing, fitted = outcome.missing, study.units.law(study.fitted_parameters).mean[0]
+        self.missing, fitted = (
+            outcome.missing,
+            study.units.build_law(study.fitted_parameters).mean[0],
+        )
         self.prediction = np.clip(fitted, fitted[~self.missing].min(), fitted[~self.missing].max())
         # As in `estimate`, the covariates assist only if there are contacts enough.
         auxiliary_terms = study.units.w[

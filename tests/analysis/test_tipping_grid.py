@@ -29,7 +29,9 @@ def estimate_trial_effect(arms="ab", binary=False, contacted=1.0, n=600):
 def fill_with_shifts(data, estimates, shifts):
     """The estimator's own values, with the shifts added for those who did not answer."""
     (part,) = estimates.parts
-    values = part.phases.sample(part.target.model, part.terms, part.inside).completed
+    values = part.phases.build_double_sample(
+        part.target.model, part.terms, part.is_included
+    ).completed
     return data.assign(y=values + data.y.isna() * data.arm.map(shifts).fillna(0))
 
 

@@ -41,7 +41,7 @@ def test_likelihood_equals_brute_force_integration(missingness, link):
     joint = make_joint_likelihood(missingness, link)
     values = np.random.default_rng(1).normal(0, 0.3, (2, joint.size))
     values[1, 0] = 1.2
-    draws, pointwise = joint.observed.standard.to_draws(values), joint.pointwise(values)
+    draws, pointwise = joint.observed.standard.to_draws(values), joint.compute_pointwise(values)
     grid = 0.5 + (np.arange(-20_000, 20_000) + 0.5) / 1000
     for draw in range(2):
         for unit, (x, y) in enumerate(
@@ -77,7 +77,7 @@ def test_derivatives_equal_finite_differences(missingness, link):
         (joint.gradient(values - step)[1] - joint.gradient(values + step)[1]) / 2e-5
         for step in steps
     ]
-    _, gradient, information = joint.derivatives(values)
+    _, gradient, information = joint.compute_derivatives(values)
     np.testing.assert_allclose(gradient[2:], joint.gradient(values)[1][2:], atol=1e-3)
     np.testing.assert_allclose(information[2:, 2:], np.array(curvatures)[2:, 2:], atol=1e-2)
 
@@ -129,7 +129,7 @@ def test_pymc_model_has_the_same_density(missingness, link):
     rng, shapes = np.random.default_rng(3), [variable.type.shape for variable in model.value_vars]
     evaluations = [evaluate(*(rng.normal(0, 0.1, shape) for shape in shapes)) for _ in range(3)]
     likelihood, density, values, lam = map(np.array, zip(*evaluations, strict=True))
-    np.testing.assert_allclose(likelihood, joint.pointwise(values).sum(axis=1), rtol=1e-6)
+    np.testing.assert_allclose(likelihood, joint.compute_pointwise(values).sum(axis=1), rtol=1e-6)
     np.testing.assert_allclose(lam, joint.observed.standard.to_draws(values).lam)
     # PyMC's variable for the default sigma is its log.
     our_density = sum(prior.compute_log_density_by_parameter(values).values()) + (

@@ -40,7 +40,7 @@ def test_both_posteriors_come_from_pymc_on_threads_and_agree_with_the_default(
 ):
     defaults = [stage_one_posterior(), follow_up_posterior()]
     for likelihood in (JointLikelihood, Mechanism):  # NUTS may use no gradient but PyMC's.
-        monkeypatch.delattr(likelihood, "gradient")
+        monkeypatch.delattr(likelihood, "compute_gradient")
     names = ("mode", "floatX", "on_opt_error", "compute_test_value", "traceback__limit")
 
     def read_settings():
@@ -151,7 +151,7 @@ def test_ctrl_c_while_sampling_is_raised(monkeypatch):
             _thread.interrupt_main()
         return gradient(self, point)
 
-    monkeypatch.setattr(JointLikelihood, "gradient", interrupt_gradient)
+    monkeypatch.setattr(JointLikelihood, "compute_gradient", interrupt_gradient)
     # A shell starts its background jobs with Ctrl-C ignored.
     previous_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

@@ -49,7 +49,7 @@ def assert_same_density(model, data, priors=None):
         for draw in range(4)
     ]
     prior, likelihood = np.array(evaluations).T
-    expected = posterior.likelihood.pointwise(posterior.values[:4]).sum(axis=1)
+    expected = posterior.likelihood.compute_pointwise(posterior.values[:4]).sum(axis=1)
     np.testing.assert_allclose(likelihood, expected, atol=2e-3)
     assert np.ptp(prior - posterior.log_prior()[:4]) < 1e-6
     return pymc_model

@@ -104,7 +104,7 @@ import time
 import bayes_mnar as bm
 from bayes_mnar.fieldwork import plan_file
 
-plan, entries = bm.load_plan({str(path)!r}), plan_file._entries
+plan, entries = bm.load_plan({str(path)!r}), plan_file._iterate_entries
 
 def stalling(plan):
     for entry in entries(plan):
@@ -113,7 +113,7 @@ def stalling(plan):
             print("part written", flush=True)
             time.sleep(60)
 
-plan_file._entries = stalling
+plan_file._iterate_entries = stalling
 plan.save({str(path)!r}, overwrite=True)
 """
     with subprocess.Popen(

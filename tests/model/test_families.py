@@ -87,7 +87,7 @@ def test_the_likelihood_equals_brute_force(name):
     likelihoods = np.sum(mass * special.expit(base[:, None] + values["psi"] * grid), axis=1)
     likelihoods[known] = tabulate_law(name, values, x[known], y[known])
     likelihoods[known] *= special.expit(-base - values["psi"] * y)[known]
-    pointwise = posterior.likelihood.pointwise(posterior.values[:1])[0, :300]
+    pointwise = posterior.likelihood.compute_pointwise(posterior.values[:1])[0, :300]
     np.testing.assert_allclose(pointwise, np.log(likelihoods), atol=2e-5)
 
 

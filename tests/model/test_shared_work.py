@@ -163,7 +163,7 @@ def test_integrals_on_several_threads_are_those_on_one(monkeypatch):
     draws = bm.prior_draws(truth, bm.priors_around(truth), draws=40, seed=1).draws
     units = draws.build_units(draws.covariates.select_points(2000))
     monkeypatch.setattr("bayes_mnar.numerics.workers.count_cores", lambda: 3)
-    monkeypatch.setattr(draws_module, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(draws_module, "_MIN_PAIRS_FOR_THREADS", 0)
     threaded = draws.compute_missing_probability(units)
     for block, nodes in draws.nodes(units):
         np.testing.assert_allclose(

@@ -14,7 +14,7 @@ EXAMPLE, RANDOM = bm.load_scenario("example1"), bm.Region({})
 
 @pytest.fixture
 def few_estimates(monkeypatch):
-    monkeypatch.setattr(waves, "ESTIMATED", 10)
+    monkeypatch.setattr(waves, "MAX_ESTIMATED_STUDIES", 10)
 
 
 @pytest.mark.parametrize(

@@ -273,8 +273,8 @@ def test_a_rough_simulation_raises_a_budget_only_beyond_its_noise(
     example1, monkeypatch, shortfall, is_raised
 ):
     by_formula, error = bm.required_budget(example1, 0.6, replicates=0), 0.012
-    simulation = "bayes_mnar.workflows.budget_search.SimulatedPower"
-    monkeypatch.setattr(f"{simulation}.effort", lambda *_: (240, error))
+    simulation = "bayes_mnar.workflows.budget_simulation.SimulatedPower"
+    monkeypatch.setattr(f"{simulation}.measure_effort", lambda *_: (240, error))
     monkeypatch.setattr(
         f"{simulation}.__call__", lambda _, design: design.power - shortfall * error
     )

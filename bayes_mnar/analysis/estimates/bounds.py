@@ -280,8 +280,8 @@ def _read_limits(
     if is_outside.any():
         raise DataError(
             f"{model.outcome!r} lies outside the limits {low:g} to {high:g} in "
-            f"{is_outside.sum():,} rows: {format_list(phases.study.row_labels[is_outside])}. Correct "
-            "them, or widen the limits."
+            f"{is_outside.sum():,} rows: {format_list(phases.study.row_labels[is_outside])}. "
+            "Correct them, or widen the limits."
         )
     return low, high
 

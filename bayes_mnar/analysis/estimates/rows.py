@@ -306,8 +306,8 @@ def _build_samples(
     corrected = phases.build_double_sample(target.model, terms, is_included, groups)
     if (corrected.in_second_phase & is_included).any() and len(corrected.eligible_drawn) < 2:
         raise DataError(
-            f"{len(corrected.eligible_drawn)} recovered outcomes cannot stand for the missing ones. An "
-            "estimate needs at least 2, and a trustworthy interval many more."
+            f"{len(corrected.eligible_drawn)} recovered outcomes cannot stand for the missing "
+            "ones. An estimate needs at least 2, and a trustworthy interval many more."
         )
     if corrected.margins:
         corrected.raked.leverage.require_variance()
@@ -379,7 +379,8 @@ def _warn_of_groups_without_answers(
 ) -> list[str]:
     """Warn of the groups in which no contact answered, if that is too unlikely to be chance."""
     is_contact = follow_up.approached & follow_up.covered & ~follow_up.ineligible
-    # `find_groups_without_answers` names a group "column = level". With an empty column name, the label is left.
+    # A group without answers is named "column = level".
+    # With an empty column name, the label is left.
     frame = pd.DataFrame({"": pd.Categorical.from_codes(codes, labels)})
     names = find_groups_without_answers(frame, is_contact, follow_up.recovered)
     unanswered_labels = [name.removeprefix(" = ") for name in names]

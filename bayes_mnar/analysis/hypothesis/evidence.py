@@ -253,9 +253,10 @@ class Evidence:
         else:
             probability = f"{overall_pvalue:.2g}"
         return (
-            f"The test's level of {self.alpha:.3g} was already spent at wave {self.looks.planned}, "
-            "and the p-value does not allow for the unplanned waves after it. With a test after "
-            f"each wave, the true chance of a false alarm over all {len(self.looks)} looks is "
-            f"{self.looks.compute_type_one_error(self.alpha):.3f}, and a result this strong has the chance "
-            f"{probability} under missing at random. Report that. The estimates stay valid."
+            f"The test's level of {self.alpha:.3g} was already spent at wave "
+            f"{self.looks.n_planned}, and the p-value does not allow for the unplanned waves after "
+            "it. With a test after each wave, the true chance of a false alarm over all "
+            f"{len(self.looks)} looks is {self.looks.compute_type_one_error(self.alpha):.3f}, and "
+            f"a result this strong has the chance {probability} under missing at random. Report "
+            "that. The estimates stay valid."
         )

@@ -103,7 +103,7 @@ class Verdict(Result):
         """Return the verdict and its p-value as the title of a test over outcomes or looks."""
         figures = self.evidence.pvalue_text
         if self.evidence.multiplicity_text:
-            figures += f", allowing for {self.evidence.allowing}"
+            figures += f", allowing for {self.evidence.multiplicity_text}"
         sentence = f"{self.headline} at the {self.alpha:.3g} level ({figures})."
         title = self._mark_if_provisional(sentence)
         return title[0].upper() + title[1:]

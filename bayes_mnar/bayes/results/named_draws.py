@@ -137,7 +137,8 @@ def build_inference_data(posterior: Posterior) -> ArvizData:
         groups["log_likelihood"] = log_likelihood.assign_coords(row=posterior.study.positions)
     else:
         groups["posterior"].attrs["log_likelihood"] = (
-            f"Left out: it would hold over {MAX_POINTWISE_VALUES:,} values. Refit with fewer draws to have it."
+            f"Left out: it would hold over {MAX_POINTWISE_VALUES:,} values. Refit with fewer draws "
+            "to have it."
         )
     return compat.combine_groups(groups)
 

@@ -39,7 +39,7 @@ def check_steepness(standard: Standardisation, psi_values: Floats) -> list[Note]
         return []
     message = (
         "In a tenth of the draws of psi, one residual standard deviation of the outcome "
-        f"({standard.spread:.4g}) moves the log odds of being missing by more than "
+        f"({standard.residual_sd:.4g}) moves the log odds of being missing by more than "
         f"{steepness:,.0f}. psi is per unit of its term: check the scale of its prior, or state "
         "it with Prior.from_odds_ratio."
     )

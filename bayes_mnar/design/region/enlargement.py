@@ -143,8 +143,8 @@ def note_enlargement(original: Region, used: Region, n_held: int, n_needed: int)
     The region `original` had `n_held` of the `n_needed` missing units needed, and became `used`.
     """
     text = (
-        f"The region ({original}) held {n_held:,} of the {n_needed:,} missing units needed, so it was "
-        f"enlarged uniformly to {used}. The test uses the enlarged region."
+        f"The region ({original}) held {n_held:,} of the {n_needed:,} missing units needed, so it "
+        f"was enlarged uniformly to {used}. The test uses the enlarged region."
     )
     return _build_note(text, is_warning=n_held < n_needed - _MAX_SHORTFALL_IN_SDS * n_needed**0.5)
 
