@@ -71,7 +71,7 @@ def best_cuboid(design):
     """The region with the highest criterion among all that can meet the design's budget."""
     problem, risk = design.problem, design.risk
     (draws,) = problem.groups
-    frame = draws.covariates.points(2048)
+    frame = draws.covariates.select_points(2048)
     points = Points.from_frame(draws, frame, np.full(len(frame), 1 / len(frame)))
     table, options = MomentTable(problem, draws, points, risk.objective.moments), []
     for name, column in frame.items():
@@ -92,7 +92,9 @@ def best_cuboid(design):
             len(inside)
             and (table.missing_probability[:, inside] @ points.mass[inside] >= table.spend).any()
         ):
-            criterion = risk.value(risk.objective.interpolate_values(table, inside)[0])
+            criterion = risk.compute_robust_criterion(
+                risk.objective.interpolate_values(table, inside)[0]
+            )
             if criterion > best_criterion:
                 best_criterion, best_sides = criterion, [side for side, _ in choice]
     return bm.Region(dict(zip(frame, best_sides, strict=True)))
@@ -100,5 +102,5 @@ def best_cuboid(design):
 
 def shortfall(design, region):
     """The share of the criterion by which `region` beats the design, or 0."""
-    value = design.risk.value(design.risk.values(design.problem, region))
+    value = design.risk.compute_robust_criterion(design.risk.compute_values(design.problem, region))
     return max(value / design.criterion - 1, 0)

@@ -308,7 +308,8 @@ class _NullModel:
                 statistic = max(2 * (full_fit.log_likelihood - self._null_fit.log_likelihood), 0.0)
                 return _BlockTest(statistic, df, float(special.chdtrc(df, statistic)))
 
-        # The general test serves a survey, and the cases in which the fits above did not converge.
+        # Under a survey this is the score test. Otherwise the fits above did not converge, and it
+        # is the likelihood ratio test, which allows for separation.
         test = make_test(self._sample._replace(z=block_terms))
         try:
             return _BlockTest(test.statistic, test.df, test.pvalue) if test.df else None

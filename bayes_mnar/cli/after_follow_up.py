@@ -13,8 +13,8 @@ import pandas as pd
 from bayes_mnar.aliases import JsonObject
 from bayes_mnar.analysis.estimates.bounds import bounds
 from bayes_mnar.analysis.estimates.estimate import estimate
-from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
+from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
 from bayes_mnar.analysis.hypothesis.tipping_point import TippingPoint
 from bayes_mnar.analysis.totals import TOTALS_COLUMNS
 from bayes_mnar.analysis.wave_information import has_looks

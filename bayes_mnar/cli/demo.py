@@ -14,8 +14,8 @@ import pandas as pd
 
 from bayes_mnar.aliases import JsonObject
 from bayes_mnar.analysis.estimates.estimate import Estimates, estimate
-from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import mnar_test
+from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
 from bayes_mnar.display import Text, format_cells, state_pvalue
 from bayes_mnar.errors import FileError
 from bayes_mnar.fieldwork.plan import Plan, load_plan

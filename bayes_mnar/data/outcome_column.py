@@ -262,9 +262,10 @@ def _mark_outside_family(model: SelectionModel, raw: Floats) -> Flags:
 def _note_outside_family(
     model: SelectionModel, values: Floats, ids: pd.Index, study_labels: CodeLabels
 ) -> str:
-    """Say that recovered values outside the family are used, and warn if any looks like a slip.
+    """Return a note that recovered values outside the family are used.
 
-    Those are negative amounts or, on an ordinal scale, unlabelled values more than 1 past its ends.
+    It is also issued as a warning if any looks like a slip: a negative amount or, on an ordinal
+    scale, an unlabelled value more than 1 past its ends.
     """
     note = (
         f"The recovered values {format_list(map(to_plain_level, np.unique(values)))} of "

@@ -265,6 +265,7 @@ def collect_codebook(studies: Sequence[Study], data: pd.DataFrame | None) -> Cod
     )
     if data is not None:
         codebook.update(read_codebook(data))
-    for study in studies:  # Whether an outcome is missing is now a matter of both stages.
+    # The file's original cells, such as missing codes, must not be written over recovered outcomes.
+    for study in studies:
         codebook[study.column] = drop_originals(codebook[study.column])
     return codebook

@@ -146,7 +146,8 @@ class SurveyDesign:
         """Return, for each stage that counts, the multiplier of each stratum's sum of squares.
 
         It is ``(1 - f) n / (n - 1)``, times the sampling fractions of the earlier stages. `finite`
-        and `domain` are as in `deviations`.
+        and `domain` are as in `compute_deviations`. Under ``lonely="average"`` the multipliers are
+        scaled up, so that a stratum with one cluster gets the mean variance of the others.
         """
         if not finite:
             n_clusters = self.stages[0].n_clusters

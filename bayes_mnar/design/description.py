@@ -350,20 +350,24 @@ def describe_margins_of_error(design: Design) -> str:
 
 
 def write_details(design: Design) -> str:
-    """Give the criterion with its Monte Carlo error, any duality gap, and c2 and c*."""
+    """Give the criterion with its Monte Carlo error, any duality gap, and c2 and c*.
+
+    c2 is the share of the respondents that the test uses, and c* is the recovery rate over c2. Only
+    a graded design has a duality gap, and its criterion may be in Wald's form.
+    """
     sentences = []
-    is_certified = design.duality_gap is not None
+    is_graded = design.duality_gap is not None
     if (
         design.searched is not None
         and design.problem.is_sampled
         and design.criterion_se is not None
     ):
-        qualifier = design.risk.objective.graded_qualifier if is_certified else ""
+        qualifier = design.risk.objective.graded_qualifier if is_graded else ""
         sentences.append(
             f"The {design.risk.name}{qualifier} is {design.criterion:.4g} (Monte Carlo error "
             f"{design.criterion_se:.2g})."
         )
-    if is_certified:
+    if is_graded:
         sentences.append(
             f"No chance of contact is under {design.rule.floor:.3g}. The duality gap is "
             f"{design.rule.gap:.4%}: no rule with that floor is better by more."

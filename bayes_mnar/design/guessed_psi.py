@@ -13,6 +13,7 @@ from bayes_mnar.errors import DesignError
 from bayes_mnar.model.priors import Prior
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import Draws, DrawSource, get_draws
+from bayes_mnar.parameter_draws.posteriors import DesignSource
 from bayes_mnar.parameter_draws.scenario import read_coefficients
 
 PsiGuess: TypeAlias = ArrayLike | Mapping[str, float]
@@ -38,7 +39,7 @@ class _Refittable(Protocol):
         """Return the same source under other priors."""
 
 
-def condition_on_psi(source: DrawSource, psi: PsiGuess) -> Draws:
+def condition_on_psi(source: DesignSource, psi: PsiGuess) -> Draws:
     """Return one draw with this `psi`, and the other parameters at their mean given it.
 
     A scenario keeps its other values. A source with priors is fitted again with psi fixed. Plain

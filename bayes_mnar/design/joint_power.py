@@ -183,7 +183,7 @@ def _couple_draws(
     of the same thing as two opportunities for an effect.
     """
     first_terms, _ = joint_scores.blocks
-    uniforms = special.ndtr(joint_scores.draw_scores(0)[first_terms, :_N_JOINT_DRAWS])
+    uniforms = special.ndtr(joint_scores.get_fixed_sample(index=0)[first_terms, :_N_JOINT_DRAWS])
     rows = []
     for k, outcome in enumerate(outcomes):
         ranks = np.argsort(np.argsort(uniforms[k]))

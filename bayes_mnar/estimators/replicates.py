@@ -151,7 +151,7 @@ def assign_rows(errors: Floats, n_leading: int, n_rows: int, rng: np.random.Gene
 def build_first_phase_shifts(
     design: SurveyDesign | None, rows: Integers, table: Floats, domain: Flags
 ) -> Shifts:
-    """Build the shifts whose variance is that of `SurveyDesign.deviations`.
+    """Build the shifts whose variance is that of `SurveyDesign.compute_deviations`.
 
     At each stage a unit's shift is its cluster's row of the table less the mean of those rows over
     its stratum, times the square root of the stratum's variance factor.

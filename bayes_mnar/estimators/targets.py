@@ -101,7 +101,8 @@ def fit_weighted_regression(
     logistic : bool
         Whether the mean is expit(x'b), and not x'b.
     eligible : array of shape (units,), optional
-        Each unit counts as this many eligible ones, and y is their total. The default is 1.
+        Each unit's estimated indicator of eligibility, which need not be 0 or 1. The unit counts as
+        this many eligible ones, and y is their total. The default is 1.
 
     Raises
     ------

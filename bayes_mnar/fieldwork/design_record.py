@@ -22,10 +22,7 @@ from bayes_mnar.design.description import (
     record_waves_and_outcomes,
 )
 from bayes_mnar.design.request import Request
-from bayes_mnar.errors import (
-    format_list,
-    warn,
-)
+from bayes_mnar.errors import format_list, warn
 from bayes_mnar.numerics.compiled import Flags
 
 _MIN_KS_DISTANCE = 0.15

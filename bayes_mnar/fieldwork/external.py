@@ -46,10 +46,7 @@ from bayes_mnar.fieldwork.log import Answers
 from bayes_mnar.fieldwork.recording import describe_fieldwork, warn_of_undrawn_ineligible
 from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
 from bayes_mnar.fieldwork.respondent_order import draw_respondent_order
-from bayes_mnar.files.dispositions import (
-    Status,
-    warn_of_unused_statuses,
-)
+from bayes_mnar.files.dispositions import Status, warn_of_unused_statuses
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.hypothesis_tests.methods import build_binary_sample, make_test
 from bayes_mnar.limits import require_proportion

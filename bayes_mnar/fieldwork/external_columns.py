@@ -12,10 +12,7 @@ import pandas as pd
 
 from bayes_mnar.data import columns
 from bayes_mnar.data.studies import read_response
-from bayes_mnar.errors import (
-    DataError,
-    format_list,
-)
+from bayes_mnar.errors import DataError, format_list
 from bayes_mnar.files import study_codes
 from bayes_mnar.files.dispositions import (
     UNREADABLE,

@@ -22,18 +22,10 @@ from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.studies import find_outcome_positions
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.errors import (
-    DataError,
-    DesignError,
-    ModelError,
-    format_list,
-    warn,
-)
+from bayes_mnar.errors import DataError, DesignError, ModelError, format_list, warn
 from bayes_mnar.estimators.response_models import MAX_RESPONSE_MODEL_ROWS, ResponseModel
 from bayes_mnar.fieldwork import follow_up_views, recovery_models
-from bayes_mnar.fieldwork.corrections import (
-    align_rows,
-)
+from bayes_mnar.fieldwork.corrections import align_rows
 from bayes_mnar.fieldwork.log import Answers
 from bayes_mnar.fieldwork.next_wave import draw_next_wave
 from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome

@@ -16,12 +16,7 @@ from bayes_mnar.checks.answering import check_answers
 from bayes_mnar.checks.model_checks import run_model_checks
 from bayes_mnar.data.stage_one import check_stage_one
 from bayes_mnar.data.studies import find_outcome_positions
-from bayes_mnar.errors import (
-    ModelError,
-    merge_outcome_notes,
-    run_for_each_outcome,
-    warn,
-)
+from bayes_mnar.errors import ModelError, merge_outcome_notes, run_for_each_outcome, warn
 from bayes_mnar.fieldwork.corrections import (
     align_rows,
     apply_corrections,

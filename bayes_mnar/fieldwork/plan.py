@@ -28,15 +28,7 @@ from bayes_mnar.fieldwork import plan_file
 from bayes_mnar.fieldwork.contact_list import find_clusters
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.history import tabulate_log
-from bayes_mnar.fieldwork.log import (
-    Answers,
-    Entry,
-    Log,
-    Record,
-    Wave,
-    replay,
-    truncate_log,
-)
+from bayes_mnar.fieldwork.log import Answers, Entry, Log, Record, Wave, replay, truncate_log
 from bayes_mnar.fieldwork.recording import AnswerTables, record_answers
 from bayes_mnar.fieldwork.respondent_order import subsample_respondents
 from bayes_mnar.fieldwork.sheet import make_blank_sheet, refuse_filled_in_sheet

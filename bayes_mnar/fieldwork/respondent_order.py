@@ -10,9 +10,7 @@ import numpy as np
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
-from bayes_mnar.numerics.unequal_sampling import (
-    count_respondents_kept,
-)
+from bayes_mnar.numerics.unequal_sampling import count_respondents_kept
 from bayes_mnar.numerics.workers import make_rng
 
 

@@ -10,4 +10,16 @@ from bayes_mnar.files.safe_csv import encode_csv
 from bayes_mnar.files.table import Table, read_table
 from bayes_mnar.files.writing import write_table
 
-__all__ = ["Table", "encode_csv", "find_likely_codes", "read_table", "write_table"]
+# The names under which these two were released.
+csv_bytes = encode_csv
+likely_codes = find_likely_codes
+
+__all__ = [
+    "Table",
+    "csv_bytes",
+    "encode_csv",
+    "find_likely_codes",
+    "likely_codes",
+    "read_table",
+    "write_table",
+]

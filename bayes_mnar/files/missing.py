@@ -120,7 +120,7 @@ def find_likely_codes(values: ArrayLike) -> dict[float, int]:
 
     Examples
     --------
-    >>> likely_codes(np.array([3.1, 2.4, 5.0, -99, 4.2, -99]))
+    >>> find_likely_codes(np.array([3.1, 2.4, 5.0, -99, 4.2, -99]))
     {-99.0: 2}
     """
     numbers = np.asarray(values, dtype=float)

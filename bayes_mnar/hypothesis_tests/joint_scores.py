@@ -109,7 +109,7 @@ class JointScores:
         sign = np.where(correlation[0] < 0, -1.0, 1.0)
         return type(self)(correlation * np.outer(sign, sign), self.outcome[order])
 
-    def draw_scores(self, index: int) -> Floats:
+    def get_fixed_sample(self, index: int) -> Floats:
         """Return the `index`-th of some fixed, independent samples, of shape (scores, draws)."""
         return self._correlation_root @ _make_fixed_normals(index, len(self.outcome))
 
@@ -214,7 +214,7 @@ class _CrossingSampler:
         """
         self._distribution = distribution
         starts, sizes = distribution.blocks
-        unforced = distribution.draw_scores(0)
+        unforced = distribution.get_fixed_sample(index=0)
         correlation = distribution.correlation.astype(np.float32)
         draw = np.arange(_N_DRAWS)
         forced_outcome = draw * distribution.n_outcomes // _N_DRAWS
@@ -236,7 +236,7 @@ class _CrossingSampler:
 
         self._correlation_with_next = np.sqrt(information[:-1] / information[1:]).tolist()
         self._bridge_noise = [
-            distribution.draw_scores(look + 1) * (1 - rho**2) ** 0.5
+            distribution.get_fixed_sample(index=look + 1) * (1 - rho**2) ** 0.5
             for look, rho in enumerate(self._correlation_with_next)
         ]
 

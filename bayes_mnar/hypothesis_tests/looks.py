@@ -277,14 +277,14 @@ def draw_future_scores(
     log_posterior = log_prior(grid) - 0.5 * (grid - scores[:, None]) ** 2
     mass = np.exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
     posterior_cdf = (np.cumsum(mass, axis=1) - mass / 2) / mass.sum(axis=1, keepdims=True)
-    uniforms = special.ndtr(distribution.draw_scores(0))
+    uniforms = special.ndtr(distribution.get_fixed_sample(index=0))
     means = np.array(list(map(np.interp, uniforms, posterior_cdf, grid)))
 
     increments = np.diff(_make_increasing(np.append(1.0, growth)))
     cumulative_score = scores[:, None]
     paths = []
     for look, increment in enumerate(increments):
-        noise = distribution.draw_scores(look + 1) * np.sqrt(increment)
+        noise = distribution.get_fixed_sample(index=look + 1) * np.sqrt(increment)
         cumulative_score = cumulative_score + means * increment + noise
         paths.append(cumulative_score / np.sqrt(max(growth[look], 1.0)))
     return paths

@@ -25,9 +25,7 @@ from bayes_mnar.frames import NOT_RECORDED, compute_fill_values, get_levels, wit
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import State
 from bayes_mnar.model.functions import encode_categories
-from bayes_mnar.model.whitening import (
-    find_independent_terms,
-)
+from bayes_mnar.model.whitening import find_independent_terms
 from bayes_mnar.numerics.compiled import Flags, Floats
 
 _OPTIONAL_COLUMN = re.compile(rf"{NOT_RECORDED}(\]|$)|(^|:)spline\(")

@@ -397,9 +397,7 @@ class SelectionModel:
         It can be sampled as it is. Its free variables are ``beta``, ``lam``, ``psi`` and the
         family's own, such as ``sigma``, in the data's units. The arguments are those of `fit`.
         """
-        from bayes_mnar.bayes.user_pymc import (
-            build_user_pymc_model,  # The one import against the layers.
-        )
+        from bayes_mnar.bayes.user_pymc import build_user_pymc_model
 
         return build_user_pymc_model(self, data, priors, drop_incomplete=drop_incomplete)
 

@@ -29,10 +29,7 @@ from bayes_mnar.model.selection import Labels, SelectionModel
 from bayes_mnar.model.terms import Terms, Units, compute_linear_predictor
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks
-from bayes_mnar.parameter_draws.cluster_correlation import (
-    ClusterEffects,
-    estimate_cluster_effects,
-)
+from bayes_mnar.parameter_draws.cluster_correlation import ClusterEffects, estimate_cluster_effects
 
 _MIN_PAIRS_FOR_THREADS = 50_000
 """An integral over more pairs of a draw and a unit than this runs on every core."""

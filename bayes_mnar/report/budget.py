@@ -43,7 +43,10 @@ def build_budget_page(budget: RequiredBudget) -> Page:
 
 
 def _add_assumptions(section: Section, problem: Problem) -> None:
-    """Add the model, the units and the parameters of each group of one outcome's draws."""
+    """Add the model, the units and the parameters of each group of one outcome's draws.
+
+    The draws of a group share a model and a population.
+    """
     group_ends = np.cumsum([len(draws) for draws in problem.groups])
     weights_by_group = np.split(problem.weights, group_ends[:-1])
     for number, (draws, weights) in enumerate(

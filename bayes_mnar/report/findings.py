@@ -14,8 +14,8 @@ import pandas as pd
 
 from bayes_mnar.analysis.estimates.estimate import Estimates, compute_estimates
 from bayes_mnar.analysis.estimates.rows import BIAS_COLUMNS, EstimateRows
-from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest, mnar_test
+from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.totals import PopulationTotals, build_raking_margins
 from bayes_mnar.display import NO_VALUE, format_interval

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from bayes_mnar.analysis.estimates.estimate import Estimates, compute_estimates
-from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
+from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
 from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FitError, MnarError

@@ -17,8 +17,8 @@ from bayes_mnar.analysis.each_outcome import read_column_names
 from bayes_mnar.analysis.estimates.estimate import compute_estimates
 from bayes_mnar.analysis.estimates.rows import EstimateRows
 from bayes_mnar.analysis.estimates.wording import format_odds_ratio
-from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
+from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
 from bayes_mnar.analysis.response_rates import STAGES, ResponseAnalysis
 from bayes_mnar.analysis.totals import PopulationTotals
 from bayes_mnar.analysis.wave_information import has_looks

@@ -12,8 +12,8 @@ import pandas as pd
 from bayes_mnar.analysis.estimates.bounds import bounds
 from bayes_mnar.analysis.estimates.estimate import Estimates
 from bayes_mnar.analysis.estimates.sensitivity import compute_estimate_sensitivity
-from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
+from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
 from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.display import NO_VALUE
 from bayes_mnar.errors import MnarError

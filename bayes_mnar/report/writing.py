@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 
 from bayes_mnar.aliases import FilePath
-from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
+from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
 from bayes_mnar.analysis.totals import PopulationTotals
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.errors import MnarError, MnarWarning, warn

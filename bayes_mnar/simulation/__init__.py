@@ -6,8 +6,7 @@ draws their follow-ups, `batch_tests` tests them, and `engine` runs and adds up 
 """
 
 from bayes_mnar.simulation.curve import PowerCurve, power_curve
-from bayes_mnar.simulation.power import simulate_power
-from bayes_mnar.simulation.simulation_result import Simulation
+from bayes_mnar.simulation.power import Simulation, simulate_power
 from bayes_mnar.simulation.stages import InvalidScheme
 
 __all__ = [

@@ -336,7 +336,7 @@ def _fit_studies(link: int, terms: Floats, n_null_terms: int, samples: Samples) 
 def _orthonormalise(terms: Floats, first: int, n_units: int) -> _Orthonormal:
     """Apply Gram-Schmidt to the terms of `n_units` units, from the column `first` on.
 
-    It does the work of `find_independent_terms` and `whitener` at once.
+    It does the work of `find_independent_terms` and `compute_whitener` at once.
     """
     n_terms = len(terms)
     orthonormal = np.empty((n_terms, n_units))

@@ -20,8 +20,7 @@ from bayes_mnar.numerics.workers import DaskClient, progress_bar, resolve_seed
 from bayes_mnar.parameter_draws.draws import DrawSource
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.plots.designs import plot_simulated_curves
-from bayes_mnar.simulation.power import simulate_power
-from bayes_mnar.simulation.simulation_result import Simulation
+from bayes_mnar.simulation.power import Simulation, simulate_power
 from bayes_mnar.simulation.stages import InvalidScheme
 
 if TYPE_CHECKING:

@@ -2,8 +2,7 @@
 
 from bayes_mnar.parameter_draws.resampled import Resampled
 from bayes_mnar.simulation.curve import PowerCurve, power_curve
-from bayes_mnar.simulation.power import simulate_power
-from bayes_mnar.simulation.simulation_result import Simulation
+from bayes_mnar.simulation.power import Simulation, simulate_power
 from bayes_mnar.simulation.stages import InvalidScheme
 
 __all__ = [

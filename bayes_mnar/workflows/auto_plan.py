@@ -358,7 +358,11 @@ class AutomaticFit(NamedTuple):
 
 
 def fit_automatically(prepared: PreparedStudies, options: FitOptions) -> AutomaticFit:
-    """Make the quick fit, under the empirical prior on psi unless the user states another."""
+    """Fit under the empirical prior on psi, unless the user states another.
+
+    The fit uses Laplace's approximation, or NUTS if ``psi_from="all"``.
+    """
+    # These serve only to describe the choice. `fit_for_design` adds the empirical prior itself.
     priors = [
         add_empirical_prior(stated)
         for stated in split_priors_by_outcome(prepared.studies, options.priors)

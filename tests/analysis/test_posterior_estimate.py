@@ -61,10 +61,13 @@ def test_normal_priors_give_the_conjugate_posterior(count):
     model = make_bias_model((Prior("Normal", mu=0.04, sigma=0.1),) * count)
     draws, precision = model.draw(np.random.default_rng(1)), np.linalg.inv(model.bias_covariance)
     covariance = np.linalg.inv(precision + np.eye(count) / 0.05**2)
-    centre, sd = covariance @ (precision @ model.bias - 0.02 / 0.05**2), covariance[0, 0] ** 0.5
+    centre, sd = (
+        covariance @ (precision @ model.estimated_bias - 0.02 / 0.05**2),
+        covariance[0, 0] ** 0.5,
+    )
     np.testing.assert_allclose(draws["bias"].mean(axis=0), centre, atol=4 * sd / N_DRAWS**0.5)
     np.testing.assert_allclose(np.cov(draws["bias"].T), covariance, atol=6 * sd**2 / N_DRAWS**0.5)
-    means = 1 + model.bias - centre
+    means = 1 + model.estimated_bias - centre
     np.testing.assert_allclose(draws["mean"].mean(axis=0), means, atol=4 * sd / N_DRAWS**0.5)
     np.testing.assert_allclose(draws["mean"].var(axis=0), sd**2 + 0.01**2, rtol=6 / N_DRAWS**0.5)
 
@@ -82,7 +85,7 @@ def test_the_shared_scale_agrees_with_weighted_draws_from_the_prior():
     model, rng = make_bias_model(("empirical",) * 3), np.random.default_rng(1)
     scale = 0.125 * np.exp(0.5 * rng.normal(size=400_000))
     bias = -scale[:, None] * rng.standard_t(3, (len(scale), 3)) / 2
-    weights = stats.multivariate_normal(model.bias, model.bias_covariance).pdf(bias)
+    weights = stats.multivariate_normal(model.estimated_bias, model.bias_covariance).pdf(bias)
     weights, draws = weights / weights.sum(), model.draw(rng)
     for sampled, from_prior in ((draws["bias"], bias), (np.log(draws["scale"]), np.log(scale))):
         error = sampled.std(axis=0) * np.sqrt(1 / N_DRAWS + weights @ weights)

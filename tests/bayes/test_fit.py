@@ -63,7 +63,7 @@ def test_cut_posterior_equals_a_grid_that_is_normalised_within_psi():
 def test_psi_keeps_its_prior_before_a_follow_up():
     psi = (
         np.sort(stage_one_posterior().draws.psi[:, 0])
-        * stage_one_posterior().study.regression.spread
+        * stage_one_posterior().study.regression.residual_sd
     )
     np.testing.assert_allclose(psi, stats.norm.ppf((np.arange(2000) + 0.5) / 2000, 0, 0.5))
 
@@ -104,7 +104,7 @@ def test_joint_posterior_warns_when_it_takes_skewness_for_mnar():
     data["y"] = (data["x"] + rng.gamma(4, size=800)).mask(rng.random(800) < 0.3)
     with pytest.warns(MnarWarning) as caught:
         posterior = fit(MODEL, data, psi_from="all", draws=60, chains=2, tune=100, seed=1)
-    assert abs(posterior.draws.psi.mean() * posterior.study.regression.spread) > 1
+    assert abs(posterior.draws.psi.mean() * posterior.study.regression.residual_sd) > 1
     assert any("skewness" in note for note in posterior.notes)
     # So few draws cannot show convergence, and the result says so.
     assert ConvergenceWarning in {warning.category for warning in caught}
@@ -121,7 +121,7 @@ def test_units_and_origins_change_nothing(missingness):
         rescaled.draws.beta[:, 1], 1e-5 * original.draws.beta[:, 1], rtol=1e-5
     )
     rates = [
-        posterior.draws.missing_probability(posterior.study.units)
+        posterior.draws.compute_missing_probability(posterior.study.units)
         for posterior in (original, rescaled)
     ]
     np.testing.assert_allclose(*rates, atol=1e-5)
@@ -158,14 +158,14 @@ def test_categories_without_respondents_or_missing_units_are_sampled_as_nuts_doe
     with warnings.catch_warnings(action="ignore"):  # NUTS diverges at the walls now and then.
         nuts = fit(model, data, priors=priors, psi_from="all", chains=2, seed=1)
     assert_same_law(posterior.draws.lam, nuts.draws.lam[::4])
-    rate = posterior.draws.missing_probability(posterior.study.units).mean(axis=0)
+    rate = posterior.draws.compute_missing_probability(posterior.study.units).mean(axis=0)
     assert rate[data["g"] == "absent"].min() > 0.9 > 0.1 > rate[data["g"] == "present"].max()
 
 
 def test_card_fits_with_its_really_missing_iq():
     card = wooldridge.data("card")
     posterior = fit(SelectionModel("IQ ~ educ + black + south"), card, draws=50, seed=1)
-    rate = posterior.draws.missing_probability(posterior.study.units).mean(axis=1)
+    rate = posterior.draws.compute_missing_probability(posterior.study.units).mean(axis=1)
     assert rate.mean() == pytest.approx(949 / 3010, abs=4 * rate.std() / np.sqrt(200))
 
 

@@ -58,7 +58,7 @@ def test_likelihood_equals_brute_force_integration(missingness, link):
                     density * (pi if joint.observed.standard.study.missing[unit] else 1 - pi)
                 ).item()
             assert np.exp(pointwise[draw, unit]) == pytest.approx(expected, rel=1e-4, abs=1e-12)
-    assert np.diff(joint.total(values)) == pytest.approx(np.diff(pointwise.sum(axis=1)))
+    assert np.diff(joint.compute_total(values)) == pytest.approx(np.diff(pointwise.sum(axis=1)))
 
 
 @pytest.mark.parametrize("link", INVERSE_LINKS)
@@ -74,11 +74,11 @@ def test_derivatives_equal_finite_differences(missingness, link):
     np.testing.assert_allclose(target.compute_gradient(point)[1], slopes, rtol=1e-3, atol=1e-3)
     values = target.prior.to_standard_values(point)
     curvatures = [
-        (joint.gradient(values - step)[1] - joint.gradient(values + step)[1]) / 2e-5
+        (joint.compute_gradient(values - step)[1] - joint.compute_gradient(values + step)[1]) / 2e-5
         for step in steps
     ]
     _, gradient, information = joint.compute_derivatives(values)
-    np.testing.assert_allclose(gradient[2:], joint.gradient(values)[1][2:], atol=1e-3)
+    np.testing.assert_allclose(gradient[2:], joint.compute_gradient(values)[1][2:], atol=1e-3)
     np.testing.assert_allclose(information[2:, 2:], np.array(curvatures)[2:, 2:], atol=1e-2)
 
 
@@ -86,7 +86,9 @@ def test_default_prior_moves_the_log_odds_by_a_half_for_a_residual_deviation():
     standard = make_joint_likelihood("x + y + x:y", "probit").observed.standard
     positions = np.random.default_rng(0).normal(size=(20_000, standard.size))
     psi = standard.to_draws(JointPrior(standard, {}).to_standard_values(positions)).psi
-    log_odds_shifts = psi @ np.vstack([np.ones(60), standard.study.frame["x"]]) * standard.spread
+    log_odds_shifts = (
+        psi @ np.vstack([np.ones(60), standard.study.frame["x"]]) * standard.residual_sd
+    )
     assert np.sqrt(np.mean(log_odds_shifts**2)) == pytest.approx(
         0.5 * np.sqrt(3) / np.pi, rel=4 / 200
     )
@@ -100,7 +102,9 @@ def test_unstated_terms_keep_the_default_given_the_stated_ones():
         standard.to_draws(JointPrior(standard, priors).to_standard_values(positions)).beta
         for priors in ({}, stated)
     )
-    assert with_stated[:, 0] == pytest.approx(7 + 0.01 * positions[:, standard.at["beta"].start])
+    assert with_stated[:, 0] == pytest.approx(
+        7 + 0.01 * positions[:, standard.slices["beta"].start]
+    )
     line = stats.linregress(*default.T)
     spread = default[:, 1].std() * np.sqrt(1 - line.rvalue**2)
     assert with_stated[:, 1].mean() == pytest.approx(

@@ -78,7 +78,7 @@ def test_pymc_predicts_and_scores_from_the_posterior(formula):
         posterior.idata, random_seed=1, compile_kwargs=dict(UNCOMPILED), **arguments
     )
     y = posterior.model.to_response(predicted["posterior_predictive"]["outcome"].to_numpy())
-    law = posterior.draws.law(posterior.study.units.take(posterior.observations.known))
+    law = posterior.draws.build_law(posterior.study.units.take(posterior.observations.known))
     scores = ((y.reshape(100, -1) - law.mean) / law.sd).ravel()
     assert abs(scores.mean()) < 4 / len(scores) ** 0.5 > abs(scores.std() - 1)
     log_likelihood = pm.compute_log_likelihood(

@@ -132,7 +132,7 @@ def test_corrected_mean_removes_the_bias_of_mar():
     corrected = fit_study(sample.study, sample, draws=100, seed=1).corrected().to_frame()
     mean = corrected.loc["mean", "y"]
     assert mean["corrected low"] < y.mean() < mean["corrected high"] < mean["MAR"]
-    known = ~np.isnan(sample.completed)
+    known = ~np.isnan(sample.completed_y)
     line = stats.linregress(data["x"][known], y[known])
     assert corrected.loc[("beta", "x"), "MAR"] == pytest.approx(
         line.slope, abs=4 * line.stderr / 20
@@ -248,7 +248,7 @@ def test_corrected_mean_is_unbiased_after_a_region_or_a_graded_design(design):
     pinned = {"psi": Prior("Normal", sigma=1e-6)}
     posterior = fit_study(sample.study, sample, priors=pinned, draws=25, seed=1)
     # Against the study's own mean, only the error of imputing is left.
-    error = np.sqrt(2 * np.isnan(sample.completed).sum()) / len(sample.study)
+    error = np.sqrt(2 * np.isnan(sample.completed_y).sum()) / len(sample.study)
     assert posterior.corrected().mnar["mean", "y"].mean() == pytest.approx(truth, abs=4 * error)
 
 

@@ -48,7 +48,7 @@ def test_reference_figures(row):
 def brute_force(truth, inside, c1, z_of):
     """The paper's logit formulas on a grid of outcomes, with statsmodels for Lemma 3."""
     rows = truth.draws.covariates.reference
-    w = truth.draws.terms.w_and_z(rows, np.zeros(len(rows)))[0].T
+    w = truth.draws.terms.compute_w_and_z(rows, np.zeros(len(rows)))[0].T
     grid = np.linspace(-7, 7, 1401) + 0.005
     y = (truth.beta.to_numpy() @ truth.draws.terms.bases["beta"](rows))[
         :, None

@@ -161,7 +161,7 @@ class Fieldwork(RuleBasedStateMachine):
         for unit in MISSING:
             status = model.get((unit, "status"), "unstated")
             value = np.nan if status == "ineligible" else model.get((unit, "y"), np.nan)
-            assert Status(plan.answers.codes[unit]).word == status
+            assert Status(plan.answers.statuses[unit]).word == status
             np.testing.assert_equal(plan.answers.values[0, unit], value)
 
     @invariant()

@@ -87,7 +87,7 @@ def test_waves_are_nested_and_end_as_one_plan_would(
             plan = bm.load_plan(follow_up.next_wave().save(tmp_path / "plan.json", overwrite=True))
     assert list(map(len, lists)) == [8, 8, 16, 32] and len(set().union(*lists)) == 64
     assert plan.chance == pytest.approx(draw_plan(region, model=model, n_recover=64).chance)
-    assert follow_up.after(1).chances_ahead[1] == pytest.approx(plan.waves[2].chance)
+    assert follow_up.after(1).chances_ahead[1] == pytest.approx(plan.waves[2].probability)
     samples = [set(follow_up.after(n_waves).augmented.rows) for n_waves in (1, 2, 3, 4)]
     assert samples[0] < samples[1] < samples[2] < samples[3]
     with pytest.raises(DesignError, match="budget is spent"):
@@ -133,7 +133,7 @@ def test_a_later_wave_nears_the_design_for_the_answer_rates_seen(
     next_plan, missing = follow_up.next_wave(), plan.study.missing
     distance_before, distance_after = (
         np.abs(chance - best_chance)[missing].sum()
-        for chance in (plan.waves[0].planned, next_plan.chance)
+        for chance in (plan.waves[0].final_probability, next_plan.chance)
     )
     assert distance_after < distance_before / 2
     assert len(next_plan.contacts) == 70
@@ -208,7 +208,9 @@ def test_dispositions_by_the_users_own_codes(draw_plan, collect_answers):
     known_eligible = follow_up.reached & ~follow_up.ineligible
     assert follow_up.answering[known_eligible].mean() == pytest.approx(56 / 60 * 48 / 50)
     assert (follow_up.r * follow_up.eligibility)[follow_up.sought].sum() == pytest.approx(48)
-    assert follow_up.augmented.chance == pytest.approx(follow_up.r * follow_up.eligibility)
+    assert follow_up.augmented.recovery_probability == pytest.approx(
+        follow_up.r * follow_up.eligibility
+    )
     assert any(note.kind == Kind.PROVISIONAL for note in bm.mnar_test(follow_up).notes)
     with pytest.raises(DataError, match="ineligible, but have an outcome"):
         plan.record(collect_answers(plan).assign(status="ineligible"))

@@ -46,7 +46,7 @@ def simulate_tests(truth, rule, c1, count):
     population = Population(truth)
     _, samples, _ = simulate_follow_up(population, rule, Budget(c1=c1), count)
     tests = WorkingModel(population, truth.model).run_tests(samples)
-    w, z = truth.draws.terms.w_and_z(population.pool.take(samples.rows), samples.y)
+    w, z = truth.draws.terms.compute_w_and_z(population.pool.take(samples.rows), samples.y)
     parts = (np.split(array, samples.starts[1:-1], axis=-1) for array in (w, z, *samples[3:]))
     return zip(*tests, *parts, strict=True)
 

@@ -30,7 +30,7 @@ def compute_public_pvalue(model, rows, lists, study, look, shares):
     """Return the p-value of `mnar_test` for a plan that drew one simulated study's own lists."""
     data = rows.assign(y=rows["y"].mask(rows["missing"]))
     plan = bm.draw_plan(bm.Region({}), data, model=model, n_recover=1, id="id", seed=1)
-    chance = lists.chance[study]
+    chance = lists.selection_probability[study]
     for number, share in enumerate(shares[: look + 1]):
         is_drawn = lists.wave[study] == number
         wave = Wave(is_drawn, share * chance, chance, None, "", share, tuple(shares[number + 1 :]))

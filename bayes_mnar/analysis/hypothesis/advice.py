@@ -329,7 +329,7 @@ def _compute_score_changes(
     if score is None or not len(later_scores):
         return None
     first_term = evidence.null_distributions[-1].outcome.searchsorted(position)
-    return later_scores[:, first_term] / np.sqrt(growth) - score.standard[0] / growth
+    return later_scores[:, first_term] / np.sqrt(growth) - score.standardised[0] / growth
 
 
 def _predict_margins(row: pd.Series, later_looks: _LaterLooks) -> Floats:

@@ -18,7 +18,6 @@ from scipy import special
 
 from bayes_mnar import limits
 from bayes_mnar.analysis.hypothesis.evidence import Evidence, Score, build_joint_distribution
-from bayes_mnar.analysis.hypothesis.joint_result import Effect, JointTest, summarise_effect
 from bayes_mnar.analysis.hypothesis.one_look import (
     MAX_LOG_ODDS_RATIO,
     MethodOptions,
@@ -28,6 +27,7 @@ from bayes_mnar.analysis.hypothesis.one_look import (
     extract_coefficients,
     fit_one_look,
 )
+from bayes_mnar.analysis.hypothesis.several_outcomes import Effect, JointTest, summarise_effect
 from bayes_mnar.analysis.hypothesis.study_verdict import Verdict
 from bayes_mnar.analysis.hypothesis.tipping_point import TippingPoint, find_tipping_point
 from bayes_mnar.analysis.phases import resolve_follow_up

@@ -58,6 +58,8 @@ class CeilingFilling(WaterFilling):
         )
         self._variance = variance
         self._weights = weights
+        # A point's gain in precision is its numerator over the square of its rate. Filling by those
+        # gains also moves the rates that `unconstrained` holds.
         self._numerator = variance.compute_numerator(weights)
         self.rates = unconstrained.fill(build_variance_tangent(self._numerator))
         self._min_variance = self._compute_variance()

@@ -197,7 +197,8 @@ class CuboidSearch:
     def find_bound_ranges(self, risk: Risk, region: Region, within: float) -> pd.DataFrame:
         """Tabulate how far each numeric bound can move before the share `within` of `risk` is lost.
 
-        Another bound may make up for the move, so that the region still holds its budget.
+        Another bound may make up for the move, so that the region still holds its budget. A
+        covariate that the region does not restrict has no row.
         """
         climber = self._build_climber(risk, self._choose_fine_resolution())
         climber.edge_penalty = 0.0
