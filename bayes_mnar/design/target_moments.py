@@ -174,8 +174,8 @@ def _estimate_dispersion(study: Study) -> float:
 def note_capped_means(draws: Draws) -> tuple[str, ...]:
     """Return a note if capping extreme means alters what a design expects, and else nothing.
 
-    The caps are those of this module and of `build_planning_draws`. They matter if they take a tenth
-    off the sum of the squared means, in one draw of twenty.
+    The caps are those of this module and of `build_planning_draws`. They matter if they take a
+    tenth off the sum of the squared means, in one draw of twenty.
     """
     study = draws.study
     if study is None or draws.outcome_source is not None:

@@ -55,6 +55,10 @@ from bayes_mnar.simulation.waves import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_NEARLY_ALL_STUDIES = 0.95
+"""A region that more than this share of the studies enlarge is called too small."""
+_N_TYPICAL_DRAWS = 20
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Result):
@@ -258,11 +262,6 @@ def _summarise_mean(name: str, count: Floats, total: Floats, squares: Floats) ->
         df = np.where(count > 1, count - 1, np.nan)
         variance_of_mean = np.maximum(squares / count - mean**2, 0) / df
     return {name: mean, f"{name}_se": np.sqrt(variance_of_mean)}
-
-
-_NEARLY_ALL_STUDIES = 0.95
-"""A region that more than this share of the studies enlarge is called too small."""
-_N_TYPICAL_DRAWS = 20
 
 
 def simulate_power(

@@ -1,7 +1,7 @@
 """The test for MNAR after a follow-up, its result for one outcome, and the updated posterior.
 
 `mnar_test` tests each outcome at each look (`one_look.py`), and joins the p-values into one test of
-the whole study (`evidence.py`). The result for several outcomes is in `joint_result.py`.
+the whole study (`evidence.py`). The result for several outcomes is in `several_outcomes.py`.
 """
 
 from __future__ import annotations
