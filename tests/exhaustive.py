@@ -11,7 +11,7 @@ from bayes_mnar.design.points import Points
 from bayes_mnar.design.region.moment_table import MomentTable
 
 
-def small_problem(seed):
+def make_small_problem(seed):
     """A scenario on 300 rows with one to three tied, correlated or categorical covariates."""
     rng = np.random.default_rng(seed)
     n_covariates = 1 + seed % 3
@@ -41,7 +41,7 @@ def small_problem(seed):
     return scenario, float(rng.choice([0.05, 0.1, 0.2, 0.4, 0.6]))
 
 
-def continuous_problem(seed):
+def make_continuous_problem(seed):
     """A scenario with one normal covariate, whose best interval may end far out in a tail."""
     rng = np.random.default_rng(seed)
     has_interaction, link = rng.random() < 0.6, ("logit", "probit", "cloglog")[seed % 3]
@@ -57,17 +57,17 @@ def continuous_problem(seed):
     return scenario, float(rng.choice([0.1, 0.2, 0.4]))
 
 
-def rivals_of(scenario, seed):
+def make_rival_scenarios(scenario, seed):
     """The scenario, and two others with somewhat different mechanisms."""
     rng, lam, psi = np.random.default_rng(seed), scenario.lam, scenario.psi
-    others = [
+    rivals = [
         scenario.replace(lam=lam + rng.normal(0, 0.1, len(lam)), psi=psi * rng.uniform(0.5, 1.2))
         for _ in range(2)
     ]
-    return [scenario, *others]
+    return [scenario, *rivals]
 
 
-def best_cuboid(design):
+def find_best_cuboid(design):
     """The region with the highest criterion among all that can meet the design's budget."""
     problem, risk = design.problem, design.risk
     (draws,) = problem.groups
@@ -93,14 +93,14 @@ def best_cuboid(design):
             and (table.missing_probability[:, inside] @ points.mass[inside] >= table.spend).any()
         ):
             criterion = risk.compute_robust_criterion(
-                risk.objective.interpolate_values(table, inside)[0]
+                risk.objective.interpolate_values(table, inside).values
             )
             if criterion > best_criterion:
                 best_criterion, best_sides = criterion, [side for side, _ in choice]
     return bm.Region(dict(zip(frame, best_sides, strict=True)))
 
 
-def shortfall(design, region):
+def compute_shortfall(design, region):
     """The share of the criterion by which `region` beats the design, or 0."""
     value = design.risk.compute_robust_criterion(design.risk.compute_values(design.problem, region))
     return max(value / design.criterion - 1, 0)

@@ -17,14 +17,20 @@ import bayes_mnar as bm
 from bayes_mnar.design.objective import CRITERIA
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
-from exhaustive import best_cuboid, continuous_problem, rivals_of, shortfall, small_problem
+from exhaustive import (
+    compute_shortfall,
+    find_best_cuboid,
+    make_continuous_problem,
+    make_rival_scenarios,
+    make_small_problem,
+)
 
 
 def measure_shortfalls(seed: int) -> dict[str, object]:
     """How far the search falls short of enumeration, and of the best narrower search."""
-    truth, c1 = (continuous_problem, small_problem)[seed % 2](seed // 2)
+    truth, c1 = (make_continuous_problem, make_small_problem)[seed % 2](seed // 2)
     criterion = CRITERIA[seed // 2 % len(CRITERIA)]
-    source, names = rivals_of(truth, seed), truth.model.covariates
+    source, names = make_rival_scenarios(truth, seed), truth.model.covariates
     design = bm.robust_design(source, c1, criterion=criterion)
     subsets = [
         list(subset) for size in range(1, len(names)) for subset in combinations(names, size)
@@ -34,9 +40,9 @@ def measure_shortfalls(seed: int) -> dict[str, object]:
     ]
     return {
         "criterion": criterion,
-        "of enumeration": shortfall(design, best_cuboid(design)),
+        "of enumeration": compute_shortfall(design, find_best_cuboid(design)),
         "of a narrower search": max(
-            (shortfall(design, rival.region) for rival in narrower_designs), default=0
+            (compute_shortfall(design, rival.region) for rival in narrower_designs), default=0
         ),
     }
 

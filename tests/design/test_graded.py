@@ -38,36 +38,39 @@ def test_the_six_cases(name):
 ROWS = pd.DataFrame({"x": np.linspace(-6, 8, 12)})
 
 
-def information(truth, r):
+def compute_information(truth, r):
     """1 / Var(psi_hat) and the missing probabilities, written out from the definition."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(30)
     x = ROWS["x"].to_numpy()[:, None]
     y = truth.beta.iloc[0] + truth.beta.iloc[1] * x + truth.sigma * nodes
     pi = special.expit(truth.lam.iloc[0] + truth.lam.iloc[1] * x + truth.psi.iloc[0] * y)
     mass = truth.n / len(x) * weights / weights.sum()
-    v = np.stack([np.ones_like(y), x + 0 * y, y])
-    fisher = mass * r[:, None] * pi * (1 - pi) / (r[:, None] * pi + 1 - pi)
-    return 1 / np.linalg.inv(np.einsum("aik,bik,ik->ab", v, v, fisher))[-1, -1], (mass * pi).sum(1)
+    terms = np.stack([np.ones_like(y), x + 0 * y, y])
+    fisher_weights = mass * r[:, None] * pi * (1 - pi) / (r[:, None] * pi + 1 - pi)
+    fisher_matrix = np.einsum("aik,bik,ik->ab", terms, terms, fisher_weights)
+    return 1 / np.linalg.inv(fisher_matrix)[-1, -1], (mass * pi).sum(1)
 
 
-@pytest.mark.parametrize(("floor", "priced"), [(0, False), (0.1, False), (0, True), (0.05, True)])
-def test_the_optimum_equals_a_general_optimiser_s(example1, floor, priced):
+@pytest.mark.parametrize(
+    ("floor", "has_costs"), [(0, False), (0.1, False), (0, True), (0.05, True)]
+)
+def test_the_optimum_equals_a_general_optimiser_s(example1, floor, has_costs):
     truth = example1.replace(covariates=ROWS)
-    cost = np.linspace(3, 1, 12) if priced else np.ones(12)
-    budget = {"money": 100.0, "cost": cost} if priced else {"n_recover": 100}
+    cost = np.linspace(3, 1, 12) if has_costs else np.ones(12)
+    budget = {"money": 100.0, "cost": cost} if has_costs else {"n_recover": 100}
     design = bm.local_design(truth, shape="graded", floor=floor, **budget)
-    price = cost * information(truth, np.ones(12))[1]
-    best = optimize.minimize(
-        lambda r: -information(truth, r)[0] / 100,
+    expected_cost = cost * compute_information(truth, np.ones(12))[1]
+    optimum = optimize.minimize(
+        lambda r: -compute_information(truth, r)[0] / 100,
         np.full(12, 0.15),
         bounds=[(floor + 1e-9, 1)] * 12,
-        constraints={"type": "eq", "fun": lambda r: price @ r - 100},
+        constraints={"type": "eq", "fun": lambda r: expected_cost @ r - 100},
         options={"ftol": 1e-12, "maxiter": 500},
     )
     r = design.probability(ROWS).to_numpy()
-    assert r.min() >= floor and price @ r == pytest.approx(100, rel=1e-4)
-    assert information(truth, r)[0] * (1 + design.duality_gap + 1e-5) >= -100 * best.fun
-    assert 1 / design.variance == pytest.approx(-100 * best.fun, rel=1e-4)
+    assert r.min() >= floor and expected_cost @ r == pytest.approx(100, rel=1e-4)
+    assert compute_information(truth, r)[0] * (1 + design.duality_gap + 1e-5) >= -100 * optimum.fun
+    assert 1 / design.variance == pytest.approx(-100 * optimum.fun, rel=1e-4)
 
 
 @pytest.mark.slow
@@ -80,31 +83,37 @@ def test_no_rival_beats_a_robust_rule_by_more_than_its_gap(example1, options):
     ]
     design = bm.robust_design(rivals, 0.2, shape="graded", **options)
     assert design.duality_gap < (1e-3 if design.risk.is_average else 1e-2)
-    missing = np.mean([information(s, np.ones(12))[1] for s in rivals], axis=0)
+    n_missing = np.mean(
+        [compute_information(scenario, np.ones(12))[1] for scenario in rivals], axis=0
+    )
 
-    def value(r):
-        merit = np.array([information(s, r)[0] for s in rivals])
+    def compute_criterion(r):
+        informations = np.array([compute_information(scenario, r)[0] for scenario in rivals])
         return design.risk.compute_robust_criterion(
-            merit * (0.15**2 if design.algorithm == 1 else 1)
+            informations * (0.15**2 if design.algorithm == 1 else 1)
         )
 
-    ours = design.probability(ROWS).to_numpy()
-    for jolt in np.random.default_rng(0).normal(size=(40, 12)):
+    design_rates = design.probability(ROWS).to_numpy()
+    design_criterion = compute_criterion(design_rates)
+    allowed_gain = (design.duality_gap + 1e-4) * abs(design_criterion)
+    for perturbation in np.random.default_rng(0).normal(size=(40, 12)):
         r = compute_inclusion_probabilities(
-            ours * np.exp(0.1 * jolt) + 1e-3, missing, missing @ ours
+            design_rates * np.exp(0.1 * perturbation) + 1e-3, n_missing, n_missing @ design_rates
         )
-        assert value(r) <= value(ours) + (design.duality_gap + 1e-4) * abs(value(ours))
+        assert compute_criterion(r) <= design_criterion + allowed_gain
 
 
 @given(st.lists(st.floats(0, 1), min_size=2, max_size=30), st.data())
 def test_systematic_samples_have_the_stated_size_and_probabilities(rates, data):
-    rate, everyone = np.round(rates, 3), np.ones(len(rates), dtype=bool)
-    count = data.draw(st.integers(1, len(rates)))
-    chance = compute_inclusion_probabilities(rate, everyone, count)
+    rounded_rates, everyone = np.round(rates, 3), np.ones(len(rates), dtype=bool)
+    sample_size = data.draw(st.integers(1, len(rates)))
+    probability = compute_inclusion_probabilities(rounded_rates, everyone, sample_size)
     starts = (np.arange(400) + 0.5) / 400
-    drawn = np.array([draw_systematic_sample(chance, everyone, count, start) for start in starts])
-    assert (drawn.sum(axis=1) == count).all()
-    np.testing.assert_allclose(drawn.mean(axis=0), chance, atol=1 / 400 + 1e-9)
+    samples = np.array(
+        [draw_systematic_sample(probability, everyone, sample_size, start) for start in starts]
+    )
+    assert (samples.sum(axis=1) == sample_size).all()
+    np.testing.assert_allclose(samples.mean(axis=0), probability, atol=1 / 400 + 1e-9)
 
 
 @pytest.mark.parametrize("shape", ["cuboid", "graded"])
@@ -115,13 +124,15 @@ def test_repeated_plans_reproduce_the_stated_probabilities(example1, shape, monk
     data, design = truth.generate(seed=2)[0], bm.local_design(truth, 0.2, shape=shape)
     plans = [bm.draw_plan(design, data, seed=seed).units for seed in range(150)]
     missing = plans[0]["missing"]
-    stated = plans[0]["probability"][missing]
-    counts = sum(units["selected"][missing].astype(int) for units in plans)
+    stated_probability = plans[0]["probability"][missing]
+    times_selected = sum(units["selected"][missing].astype(int) for units in plans)
     assert {units["selected"].sum() for units in plans} == {np.ceil(0.2 * missing.sum())}
-    assert (counts[stated == 0] == 0).all() and (counts[stated == 1] == 150).all()
-    open_ = stated.between(0.03, 0.97)
-    score = ((counts - 150 * stated) / np.sqrt(150 * stated * (1 - stated)))[open_]
-    assert abs((score**2).mean() - 1) < 4 * np.sqrt(2 / open_.sum())
+    assert (times_selected[stated_probability == 0] == 0).all()
+    assert (times_selected[stated_probability == 1] == 150).all()
+    is_uncertain = stated_probability.between(0.03, 0.97)
+    count_sd = np.sqrt(150 * stated_probability * (1 - stated_probability))
+    z_scores = ((times_selected - 150 * stated_probability) / count_sd)[is_uncertain]
+    assert abs((z_scores**2).mean() - 1) < 4 * np.sqrt(2 / is_uncertain.sum())
 
 
 def test_a_floor_and_a_money_budget_hold_in_the_plan(posterior1, study1):

@@ -9,7 +9,7 @@ from bayes_mnar.design.points import merge_equal_rows
 
 
 @pytest.fixture(scope="module")
-def tied(example1):
+def study_with_ties(example1):
     data = example1.generate(seed=3)[0]
     data = data.assign(x=data["x"].round(), g=np.resize(["a", "b", "c"], len(data)))
     return data, bm.fit(bm.SelectionModel("y ~ x + g"), data, draws=25, chains=1, seed=1)
@@ -20,26 +20,27 @@ def test_merged_rows_are_pandas_groups():
     frame = pd.DataFrame(
         {"x": rng.choice([0, 1, np.nan], 200), "g": pd.Categorical(rng.choice(["a", "b"], 200))}
     )
-    rows, total = merge_equal_rows(frame, mass := rng.random(200))
+    mass = rng.random(200)
+    rows, total = merge_equal_rows(frame, mass)
     groups = pd.Series(mass).groupby([frame["x"], frame["g"]], dropna=False, observed=True)
     assert rows.equals(frame.drop_duplicates())
     assert total == pytest.approx(groups.transform("sum")[rows.index].to_numpy())
 
 
-@pytest.mark.parametrize("options", ["cuboid", "graded", "both", "cost", "answer_rate"])
-def test_designs_are_those_of_the_unmerged_rows(tied, options, monkeypatch):
-    data, posterior = tied
-    own = pd.Series(np.random.default_rng(1).uniform(0.2, 1, len(data)), data.index)
-    given = {
+@pytest.mark.parametrize("case", ["cuboid", "graded", "both", "cost", "answer_rate"])
+def test_designs_are_those_of_the_unmerged_rows(study_with_ties, case, monkeypatch):
+    data, posterior = study_with_ties
+    value_by_unit = pd.Series(np.random.default_rng(1).uniform(0.2, 1, len(data)), data.index)
+    options = {
         "cuboid": {"c1": 0.3},
         "graded": {"c1": 0.3, "shape": "graded"},
         "both": {"c1": 0.3, "purpose": "both"},
-        "cost": {"money": 40, "cost": own, "shape": "graded"},
-        "answer_rate": {"c1": 0.3, "answer_rate": own, "shape": "graded"},
-    }[options]
+        "cost": {"money": 40, "cost": value_by_unit, "shape": "graded"},
+        "answer_rate": {"c1": 0.3, "answer_rate": value_by_unit, "shape": "graded"},
+    }[case]
 
-    def results():
-        design = bm.robust_design(posterior, **given)
+    def compute_results():
+        design = bm.robust_design(posterior, **options)
         return (
             design.by_draw,
             bm.evaluate(posterior, design, c1=0.2).by_draw,
@@ -47,11 +48,13 @@ def test_designs_are_those_of_the_unmerged_rows(tied, options, monkeypatch):
             pd.Series([design.se]),
         )
 
-    quick = results()
+    merged_results = compute_results()
     for module in ("points", "region.cuboid"):
-        monkeypatch.setattr(f"bayes_mnar.design.{module}.merge_equal_rows", lambda *both: both)
-    for one, other in zip(quick, results(), strict=True):
-        assert one.to_numpy() == pytest.approx(other.to_numpy(), rel=1e-6)
+        monkeypatch.setattr(
+            f"bayes_mnar.design.{module}.merge_equal_rows", lambda *rows_and_mass: rows_and_mass
+        )
+    for merged, unmerged in zip(merged_results, compute_results(), strict=True):
+        assert merged.to_numpy() == pytest.approx(unmerged.to_numpy(), rel=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
@@ -61,10 +64,10 @@ def test_merging_a_surveys_equal_rows_changes_no_criterion(monkeypatch):
     data["psu"], data["y"] = np.arange(600) // 4, 1.0 * (rng.random(600) < 0.2 + data["x"] / 9)
     data["y"] = data["y"].mask(rng.random(600) < 0.3)
     model = bm.SelectionModel("y ~ x", family="bernoulli", survey=bm.Survey("weight", None, "psu"))
-    source = bm.fit(model, data, draws=25, chains=1, seed=1)
-    design = bm.robust_design(source, n_recover=50, shape="graded", purpose="estimate")
-    apart = np.arange(600), np.arange(600)
-    monkeypatch.setattr("bayes_mnar.design.metrics.find_equal_rows", lambda *_: apart)
+    posterior = bm.fit(model, data, draws=25, chains=1, seed=1)
+    design = bm.robust_design(posterior, n_recover=50, shape="graded", purpose="estimate")
+    each_row_alone = np.arange(600), np.arange(600)
+    monkeypatch.setattr("bayes_mnar.design.metrics.find_equal_rows", lambda *_: each_row_alone)
     for name, values in design.problem.compute_metrics(design.rule).items():
         np.testing.assert_allclose(
             design.problem.get_metrics(design.rule)[name], values, 1e-6, 1e-8

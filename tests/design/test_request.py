@@ -20,7 +20,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture(scope="module")
-def full():
+def complete_data():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"id": range(800), "x": rng.normal(size=800)})
     rows["y"] = 0.6 * rows.x + rng.normal(size=800)
@@ -28,8 +28,8 @@ def full():
 
 
 @pytest.fixture(scope="module")
-def data(full):
-    return full.assign(y=full.y.mask(full.m))
+def data(complete_data):
+    return complete_data.assign(y=complete_data.y.mask(complete_data.m))
 
 
 @pytest.fixture(scope="module")
@@ -38,12 +38,19 @@ def posterior(data):
 
 
 def test_the_design_functions_take_the_same_options():
-    shared = {"purpose", "target", "alpha", "floor", "se_tolerance", "cost", "answer_rate"}
-    shared |= {"shape", "algorithm", "covariates"}
-    budgeted = bm.robust_design, bm.local_design, bm.compare_designs, bm.prior_sensitivity
-    for call in (*budgeted, bm.detectable_psi, bm.auto_plan):
-        assert shared | {"c1", "n_recover", "money"} <= set(inspect.signature(call).parameters)
-    assert shared <= set(inspect.signature(bm.required_budget).parameters)
+    shared_options = {"purpose", "target", "alpha", "floor", "se_tolerance", "cost", "answer_rate"}
+    shared_options |= {"shape", "algorithm", "covariates"}
+    functions_with_budget = (
+        bm.robust_design,
+        bm.local_design,
+        bm.compare_designs,
+        bm.prior_sensitivity,
+    )
+    for function in (*functions_with_budget, bm.detectable_psi, bm.auto_plan):
+        assert shared_options | {"c1", "n_recover", "money"} <= set(
+            inspect.signature(function).parameters
+        )
+    assert shared_options <= set(inspect.signature(bm.required_budget).parameters)
 
 
 def test_a_design_s_level_is_kept(example1):
@@ -58,59 +65,82 @@ def test_a_design_s_level_is_kept(example1):
 def test_guesses_are_compared_under_a_money_budget(posterior, data):
     design = bm.robust_design(posterior, money=200, cost=1 + data.x.abs(), shape="graded")
     guess = bm.Scenario(
-        posterior.model, beta=[0, 0.6], sigma=1, lam=[-0.8, 0.4], psi=[0.5], covariates=data[["x"]],
+        posterior.model,
+        beta=[0, 0.6],
+        sigma=1,
+        lam=[-0.8, 0.4],
+        psi=[0.5],
+        covariates=data[["x"]],
         n=800,
-    )  # fmt: skip
-    found = bm.compare_designs(posterior, {"mine": design}, guesses=[guess], efficiency=False)
-    assert {d.budget.money for d in found.designs.values()} == {200}
-    assert found.table.loc["guess: 0", "power"] == pytest.approx(design.power, abs=0.02)
+    )
+    comparison = bm.compare_designs(posterior, {"mine": design}, guesses=[guess], efficiency=False)
+    assert {compared.budget.money for compared in comparison.designs.values()} == {200}
+    assert comparison.table.loc["guess: 0", "power"] == pytest.approx(design.power, abs=0.02)
 
 
 def test_the_required_money_is_the_required_count_at_an_even_cost(example1):
     options = {"margin": 0.55, "floor": 0.05}
-    count = bm.required_budget(example1, **options)
-    money = bm.required_budget(example1, cost=lambda rows: np.full(len(rows), 7.0), **options)
-    assert money.money == pytest.approx(7 * count.n_recover, rel=0.02)
-    assert abs(money.n_recover - count.n_recover) <= 1 and money.design.rule.floor == 0.05
-    assert money.curve.index.name == "money"
+    in_contacts = bm.required_budget(example1, **options)
+    in_money = bm.required_budget(example1, cost=lambda rows: np.full(len(rows), 7.0), **options)
+    assert in_money.money == pytest.approx(7 * in_contacts.n_recover, rel=0.02)
+    assert abs(in_money.n_recover - in_contacts.n_recover) <= 1
+    assert in_money.design.rule.floor == 0.05
+    assert in_money.curve.index.name == "money"
 
 
 @pytest.mark.slow
 def test_detectable_psi_and_sensitivity_spend_money(posterior, data, example1):
-    even = {"money": 700, "cost": pd.Series(7.0, data.index), "purpose": "both", "floor": 0.1}
-    counted = {"n_recover": 100, "purpose": "both", "floor": 0.1}
+    money_options = {
+        "money": 700,
+        "cost": pd.Series(7.0, data.index),
+        "purpose": "both",
+        "floor": 0.1,
+    }
+    count_options = {"n_recover": 100, "purpose": "both", "floor": 0.1}
     priors = bm.prior_grid("psi", "Normal", mu=[-0.4, 0.4], sigma=0.1)
-    one, other = (bm.prior_sensitivity(posterior, priors, **o).table for o in (even, counted))
-    assert one["power"].to_numpy() == pytest.approx(other["power"].to_numpy(), abs=0.02)
+    by_money, by_count = (
+        bm.prior_sensitivity(posterior, priors, **options).table
+        for options in (money_options, count_options)
+    )
+    assert by_money["power"].to_numpy() == pytest.approx(by_count["power"].to_numpy(), abs=0.02)
     # Without data, money and a count both refer to the missing units that the model expects.
-    even["cost"] = lambda rows: np.full(len(rows), 7.0)
-    one, other = (bm.detectable_psi(example1, **o).table for o in (even, counted))
-    assert one["effect"].to_numpy() == pytest.approx(other["effect"].to_numpy(), rel=2e-3)
+    money_options["cost"] = lambda rows: np.full(len(rows), 7.0)
+    by_money, by_count = (
+        bm.detectable_psi(example1, **options).table for options in (money_options, count_options)
+    )
+    assert by_money["effect"].to_numpy() == pytest.approx(by_count["effect"].to_numpy(), rel=2e-3)
 
 
 def test_a_budget_for_power_says_which_test_it_means(example1):
     with pytest.warns(bm.MnarWarning, match="not for the power to detect an effect"):
-        found = bm.required_budget(example1, 0.7, purpose="estimate", target="y ~ x", replicates=0)
-    assert "test for MNAR" in found.title
+        budget = bm.required_budget(example1, 0.7, purpose="estimate", target="y ~ x", replicates=0)
+    assert "test for MNAR" in budget.title
 
 
 def test_a_plan_stores_its_request(posterior, data, tmp_path):
     cost, rate = 1 + data.x.abs(), 0.5 + 0.4 * (data.x > 0)
     design = bm.robust_design(
-        posterior, money=200, cost=cost, answer_rate=rate, purpose="both", target="y ~ x",
-        alpha=0.01, floor=0.1, se_tolerance=0.02,
-    )  # fmt: skip
+        posterior,
+        money=200,
+        cost=cost,
+        answer_rate=rate,
+        purpose="both",
+        target="y ~ x",
+        alpha=0.01,
+        floor=0.1,
+        se_tolerance=0.02,
+    )
     plan = bm.load_plan(bm.draw_plan(design, data, id="id", seed=1).save(tmp_path / "plan.json"))
-    asked, frame = plan.request, plan.study.frame
-    assert asked == Request(asked.budget, "both", "y ~ x", 0.01, 0.1, 0.02)
-    assert asked.budget.money == 200
-    assert asked.budget.compute_costs(frame).tolist() == cost.tolist()
-    assert asked.budget.compute_answer_rates(frame).tolist() == rate.tolist()
+    plan_request, frame = plan.request, plan.study.frame
+    assert plan_request == Request(plan_request.budget, "both", "y ~ x", 0.01, 0.1, 0.02)
+    assert plan_request.budget.money == 200
+    assert plan_request.budget.compute_costs(frame).tolist() == cost.tolist()
+    assert plan_request.budget.compute_answer_rates(frame).tolist() == rate.tolist()
     assert plan.recovery.rate(frame).tolist() == plan.chance.tolist()
 
 
 @pytest.mark.parametrize(
-    ("name", "asked"),
+    ("name", "expected_request"),
     [
         ("plan_v1_cuboid", Request(Budget(c1=0.6))),
         ("plan_v1_graded", Request(Budget(c1=0.6))),
@@ -118,33 +148,43 @@ def test_a_plan_stores_its_request(posterior, data, tmp_path):
         (
             "plan_v3",
             Request(
-                Budget(n_recover=30, answer_rate=0.8), "both", None, 0.01, 0.1, waves=(0.5, 0.5),
-                spending="pocock", importance="y", whole_clusters=True,
+                Budget(n_recover=30, answer_rate=0.8),
+                purpose="both",
+                target=None,
+                alpha=0.01,
+                floor=0.1,
+                waves=(0.5, 0.5),
+                spending="pocock",
+                importance="y",
+                whole_clusters=True,
             ),
         ),
     ],
-)  # fmt: skip
-def test_every_format_gives_its_request(name, asked):
-    assert bm.load_plan(FIXTURES / f"{name}.json").request == asked
+)
+def test_every_format_gives_its_request(name, expected_request):
+    assert bm.load_plan(FIXTURES / f"{name}.json").request == expected_request
 
 
 @pytest.mark.parametrize(
-    ("words", "money", "count"),
+    ("description", "money", "n_recover"),
     [
         ("money = 1,500, answer rate by unit", 1500, None),
         ("n* = 1,080, answer rate 0.7", None, 1080),
     ],
 )
-def test_an_old_plan_s_request_is_rebuilt_from_its_words(words, money, count, tmp_path):
+def test_an_old_plan_s_request_is_rebuilt_from_its_words(description, money, n_recover, tmp_path):
     content = json.loads((FIXTURES / "plan_v2.json").read_text())
     del content["sha256"]
-    content["expected"] |= {"budget": words, "alpha": 0.01, "formula": "y ~ x"}
-    (path := tmp_path / "plan.json").write_text(
-        json.dumps(content | {"sha256": compute_checksum(content)})
+    content["expected"] |= {"budget": description, "alpha": 0.01, "formula": "y ~ x"}
+    path = tmp_path / "plan.json"
+    path.write_text(json.dumps(content | {"sha256": compute_checksum(content)}))
+    plan_request = bm.load_plan(bm.load_plan(path).save(tmp_path / "again.json")).request
+    assert (plan_request.alpha, plan_request.target, str(plan_request.budget)) == (
+        0.01,
+        "y ~ x",
+        description,
     )
-    asked = bm.load_plan(bm.load_plan(path).save(tmp_path / "again.json")).request
-    assert (asked.alpha, asked.target, str(asked.budget)) == (0.01, "y ~ x", words)
-    assert (asked.budget.money, asked.budget.n_recover) == (money, count)
+    assert (plan_request.budget.money, plan_request.budget.n_recover) == (money, n_recover)
 
 
 def test_one_costly_unit_does_not_hold_back_the_money(posterior, data):
@@ -153,33 +193,37 @@ def test_one_costly_unit_does_not_hold_back_the_money(posterior, data):
     with pytest.warns(bm.MnarWarning, match="have no chance of contact"):
         plan = bm.draw_plan(design, data, id="id", seed=1)
     assert plan.n_recover == 100
-    counted = bm.evaluate(posterior, design, n_recover=100)
-    assert plan.expected["power"] == pytest.approx(counted.power, abs=0.003)
+    by_count = bm.evaluate(posterior, design, n_recover=100)
+    assert plan.expected["power"] == pytest.approx(by_count.power, abs=0.003)
 
 
 def test_uneven_costs_are_spent_and_weighted_totals_stay_unbiased():
-    rng, runs = np.random.default_rng(1), 1000
+    rng, n_replicates = np.random.default_rng(1), 1000
     cost, candidate = 10 * rng.lognormal(size=300), rng.random(300) < 0.6
     cost = np.minimum(cost, 200)
     rate, spent, totals = 1 / np.sqrt(cost), [], []
-    for _ in range(runs):
-        chance, chosen = draw_within_money(rate, cost, candidate, 1000.0, 0.0, rng=rng)
-        assert (chance > 0).all() and not chosen[~candidate].any()
-        spent.append(cost[chosen].sum())
-        totals.append([np.sum(y[chosen] / chance[chosen]) for y in (cost**0, cost > 40, cost)])
+    for _ in range(n_replicates):
+        probability, selected = draw_within_money(rate, cost, candidate, 1000.0, 0.0, rng=rng)
+        assert (probability > 0).all() and not selected[~candidate].any()
+        spent.append(cost[selected].sum())
+        totals.append(
+            [np.sum(y[selected] / probability[selected]) for y in (cost**0, cost > 40, cost)]
+        )
     assert 970 < min(spent) <= max(spent) <= 1000
-    truth = [np.sum(y[candidate]) for y in (cost**0, cost > 40, cost)]
-    assert (abs(np.mean(totals, 0) - truth) < 4 * np.std(totals, 0) / np.sqrt(runs)).all()
+    true_totals = [np.sum(y[candidate]) for y in (cost**0, cost > 40, cost)]
+    assert (
+        abs(np.mean(totals, 0) - true_totals) < 4 * np.std(totals, 0) / np.sqrt(n_replicates)
+    ).all()
 
 
 @pytest.mark.slow
 def test_the_test_holds_its_level_under_uneven_costs(example1):
-    def cost(rows):
+    def compute_cost(rows):
         return np.exp(0.3 * rows["x"])
 
-    design = bm.local_design(example1, money=300, cost=cost, purpose="both")
-    found = bm.simulate_power(example1.replace(psi=[0.0]), design, replicates=2000, seed=1)
-    assert abs(found.power - 0.05) < 3 * found.power_se
+    design = bm.local_design(example1, money=300, cost=compute_cost, purpose="both")
+    simulation = bm.simulate_power(example1.replace(psi=[0.0]), design, replicates=2000, seed=1)
+    assert abs(simulation.power - 0.05) < 3 * simulation.power_se
 
 
 @pytest.mark.slow
@@ -196,17 +240,17 @@ def test_the_frontier_rises_and_bounds_the_design_on_a_binary_outcome():
 
 
 def test_a_design_without_information_is_refused(example1, monkeypatch):
-    information = "bayes_mnar.design.graded.information.InformationAllocation.compute_values"
-    monkeypatch.setattr(information, lambda self, rates: np.zeros(1))
+    method_path = "bayes_mnar.design.graded.information.InformationAllocation.compute_values"
+    monkeypatch.setattr(method_path, lambda self, rates: np.zeros(1))
     with pytest.raises(DesignError, match="no follow-up gives any information"):
         bm.local_design(example1, 0.3, shape="graded")
 
 
 @pytest.mark.parametrize("filled_in", [False, True])
-def test_a_second_plan_for_the_same_units_is_warned_of(full, data, filled_in):
+def test_a_second_plan_for_the_same_units_is_warned_of(complete_data, data, filled_in):
     plan = bm.draw_plan(bm.Region({}), data, model=bm.SelectionModel("y ~ x"), c1=0.3, seed=1)
-    answers = full.loc[plan.contacts.index, ["y"]]
-    after = bm.update(plan, answers, draws=25, chains=2, method="laplace", seed=1)
-    design = bm.robust_design(after, n_recover=50, purpose="both")
+    answers = complete_data.loc[plan.contacts.index, ["y"]]
+    updated_posterior = bm.update(plan, answers, draws=25, chains=2, method="laplace", seed=1)
+    design = bm.robust_design(updated_posterior, n_recover=50, purpose="both")
     with pytest.warns(bm.MnarWarning, match="next_wave"):
         bm.draw_plan(design, data.fillna(answers) if filled_in else data, seed=2)
