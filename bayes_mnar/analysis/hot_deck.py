@@ -97,7 +97,7 @@ class _Recipients:
         The units to be imputed.
     donor_pools : list of arrays of int
         A recipient has some possible donors in each pool.
-    total_draws : Totals
+    total_draws : TotalsSampler
         The source of each data set's totals.
     """
 

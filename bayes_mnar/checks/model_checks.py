@@ -229,7 +229,7 @@ def check(
     Returns
     -------
     StudyCheck
-        Whether there is `find_lack_of_fit`, and the `mended_model`. Of several outcomes, each has
+        Whether there is `lack_of_fit`, and the `mended_model`. Of several outcomes, each has
         its own in ``of(name)``.
 
     Examples

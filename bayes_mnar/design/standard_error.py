@@ -153,9 +153,9 @@ class VarianceTable:
         What `formula` asks for.
     missing_probability : ndarray of shape (draws, points)
         Pr(M = 1 | x).
-    hidden : ndarray of shape (draws, points)
+    second_phase_variance : ndarray of shape (draws, points)
         The second-phase variance: what multiplies each unit's ``1 / p - 1``.
-    complete : ndarray of shape (draws,)
+    complete_data_variance : ndarray of shape (draws,)
         The variance if no outcome were missing.
     skipped_variance : ndarray of shape (draws,)
         What the items that respondents skipped add, whatever the follow-up does.

@@ -3,7 +3,7 @@
 Each missing outcome is copied from a unit with a similar prediction, so it is a value that occurs.
 The donors' probabilities are tilted by exp(t y) until the imputed totals are those that the
 follow-up estimates. Each data set draws these totals anew from their sampling distribution, which
-is what makes Rubin's rules hold. `analysis.impute` puts these steps together.
+is what makes Rubin's rules hold. `analysis.hot_deck` puts these steps together.
 """
 
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ class DrawnTotals(NamedTuple):
 class TotalsSampler:
     """A sampler of the totals that the imputed data sets are to have.
 
-    It draws a standard normal shock for each of `count` data sets and each first-stage cluster, or
+    It draws a standard normal shock for each of `n_sets` data sets and each first-stage cluster, or
     without a survey design each drawn unit. All the `samples` share these shocks, so that the
     totals of several outcomes are correlated as their estimates are.
     """

@@ -131,8 +131,8 @@ def continue_plan(earlier: Plan, later: Plan) -> Log | None:
     """Return the log in which a `later` plan carries on an `earlier` one, or else None."""
     if earlier.outcomes != later.outcomes or not earlier.ids.text.equals(later.ids.text):
         return None
-    has_corrected_covariates = set(earlier.state.corrections) <= set(later.study.frame)
-    if not has_corrected_covariates:
+    has_every_corrected_column = set(earlier.state.corrections) <= set(later.study.frame)
+    if not has_every_corrected_column:
         return None
     return continue_log(earlier.log, later.log, later.studies)
 

@@ -48,7 +48,7 @@ class Basis:
         The rows that fix the knots, centres and levels.
     state : dict, optional
         What some of the formula's functions have learnt already, from other rows.
-    among : array of bool, optional
+    collinearity_rows : array of bool, optional
         The rows on which collinearity is judged. The default is all.
     """
 

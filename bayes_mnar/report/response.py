@@ -240,7 +240,7 @@ def _describe_differences(standardised_differences: pd.Series) -> str:
 
 
 def _format_comparison(comparison: pd.DataFrame) -> pd.DataFrame:
-    """Return `Response.comparison` as text, with its means as numbers and its shares in percent."""
+    """Return the comparison of covariates as text, with means as numbers and shares in percent."""
     by_group = comparison.drop(columns="standardised difference")
     rows = [
         row.map(format_cell if statistic == "mean" else format_percent)

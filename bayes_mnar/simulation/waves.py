@@ -65,7 +65,7 @@ class WaveFieldwork(Fieldwork):
     ----------
     budget : Budget
         That of the whole follow-up.
-    ends : array of shape (waves,)
+    cumulative_wave_shares : array of shape (waves,)
         The share of the contacts that have been made by the end of each wave.
     budget_share : float
         The share of the budget that goes to units that lack this outcome.

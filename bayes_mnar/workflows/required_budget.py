@@ -311,6 +311,7 @@ def required_budget(
     parts = list(name_sources(truth).values())
     probabilities = compute_source_probabilities(truth, weights)
     problem = Problem.from_source(truth, weights, request)
+    criterion = criterion or ("mean" if request.purpose == "estimate" else "power")
     options = SearchOptions(get_objective(algorithm), shape, criterion, tail, covariates)
     simulation = SimulatedPower(
         problem, parts, probabilities, replicates, seed=seed, workers=workers, client=client
@@ -319,7 +320,6 @@ def required_budget(
     if effect is not None:
         n_trials = DEFAULT_TRIALS if replicates is None else replicates
         stated_effect = Effect(float(effect), problem, parts, probabilities, n_trials, seed)
-    criterion = criterion or ("mean" if request.purpose == "estimate" else "power")
     mean_cost = None if cost is None else compute_mean_cost(problem)
     search = BudgetSearch(problem, options, mean_cost)
 

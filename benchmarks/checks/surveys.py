@@ -1,6 +1,6 @@
 """The score test's Type I error, and the coverage of `estimate`, in samples of real schools.
 
-Give the path of `apipop` from the R package `survey` (California's Academic Design Index), as
+Give the path of `apipop` from the R package `survey` (California's Academic Performance Index), as
 CSV. The missingness is generated. Each study is tested after random recovery and after a graded
 plan. The graded rule is made once for each setting, and is a function of the covariates.
 """

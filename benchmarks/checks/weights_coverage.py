@@ -1,6 +1,6 @@
 """How often the replicate weights' 95% intervals cover, in cluster samples of real schools.
 
-Give the path of `apipop` from the R package `survey` (California's Academic Design Index), as
+Give the path of `apipop` from the R package `survey` (California's Academic Performance Index), as
 CSV. The missingness is generated: it depends on the score itself and on the district. Half of the
 non-respondents are drawn, and about three quarters of those answer.
 """

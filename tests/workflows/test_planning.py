@@ -281,3 +281,14 @@ def test_a_rough_simulation_raises_a_budget_only_beyond_its_noise(
     budget = bm.required_budget(example1, 0.6)
     assert (budget.table["follow-ups"] > by_formula.table["follow-ups"]).tolist() == [is_raised] * 2
     assert bm.required_budget(example1, 0.6, replicates=240).n_recover > by_formula.n_recover
+
+
+@pytest.mark.parametrize(
+    ("options", "criterion"),
+    [({"power": 0.6}, "power"), ({"power": 0.6, "criterion": "mean"}, "mean")],
+)
+def test_a_budget_s_designs_maximise_the_power_unless_told_otherwise(example1, options, criterion):
+    scenarios = [example1, example1.replace(psi=[-0.3])]
+    budget = bm.required_budget(scenarios, replicates=0, **options)
+    best = bm.robust_design(scenarios, n_recover=budget.n_recover, criterion=criterion)
+    assert budget.design.criterion == pytest.approx(best.criterion, rel=1e-3)

@@ -88,7 +88,7 @@ def posterior_estimate(
     PosteriorEstimates
         A row for each outcome, with the posterior mean `estimate`, `sd`, `low` and `high`, the
         answers `design_based` and under `mar`, the latter's `bias`, and the probability that this
-        is `negligible`. The draws are in `idata`, and the model in `build_bias_pymc_model`.
+        is `negligible`. The draws are in `idata`, and the model in `pymc_model`.
 
     Examples
     --------

@@ -28,7 +28,10 @@ class Verdict(Result):
 
     @property
     def plan(self) -> Plan | None:
-        """The plan that was followed, or None for an external follow-up."""
+        """The plan on which the answers were recorded, or None for an external follow-up.
+
+        It does not hold those answers. To store them, save the `follow_up`.
+        """
         return self.follow_up.plan_as_given
 
     @property

@@ -42,7 +42,7 @@ class Standardisation:
         The length of psi, with which the vector starts.
     fitted : array of shape (units,)
         The fitted means of the respondents' regression.
-    spread : float
+    residual_sd : float
         Its residual standard deviation.
     w : array of shape (terms, units)
         The orthonormal form of w.

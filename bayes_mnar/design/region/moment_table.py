@@ -55,7 +55,7 @@ class MomentTable:
 
     Attributes
     ----------
-    missing, log_odds, mean_signal : ndarray of shape (draws, points)
+    missing_probability, log_odds, mean_signal : ndarray of shape (draws, points)
         Pr(M = 1 | x), its log odds, and the mean of the signal.
     spend : ndarray of shape (draws,)
         The number of contacts that the budget allows.
