@@ -90,14 +90,16 @@ def record_answers(plan):
     return plan.record(survey_rows()[1].loc[plan.contacts.index])
 
 
+# The lists have odd sizes. They are drawn from strata that expect two contacts each, so with an
+# even size the machine's rounding decides whether the last unit starts a stratum of its own.
 @cache
 def automatic_plan():
-    return bm.auto_plan(survey_rows()[0], "cost ~ age + region", id="id", n_recover=120, seed=1)
+    return bm.auto_plan(survey_rows()[0], "cost ~ age + region", id="id", n_recover=121, seed=1)
 
 
 @cache
 def plan_in_waves():
-    return bm.auto_plan(survey_rows()[0], "cost + ill ~ age", id="id", waves=[60, 80], seed=1)
+    return bm.auto_plan(survey_rows()[0], "cost + ill ~ age", id="id", waves=[61, 81], seed=1)
 
 
 @cache
