@@ -338,13 +338,13 @@ def _regress_mean_log_odds(draws: Draws, units: Units, pseudoinverse: Floats) ->
 def _compute_term_sizes(baseline: Draws) -> dict[str, Floats]:
     """Return, by parameter, how far one unit of each coefficient moves its linear predictor.
 
-    That is in residual standard deviations for the mean of a normal outcome. The other predictors
+    That is in residual standard deviations for the mean of a normal or t outcome. The other predictors
     are logs or log odds, which have no units. The intercept of lam gets 0.
     """
     model = baseline.model
     units = Units(baseline.terms, baseline.covariates.reference)
     design_matrices = dict(units.matrices)
-    if model.outcome_family.is_normal:
+    if model.outcome_family.is_location_scale:
         design_matrices["beta"] = units.x / baseline.build_law(units).sd
     sizes = {name: np.sqrt(np.mean(terms**2, axis=1)) for name, terms in design_matrices.items()}
     sizes["lam"] = units.w.std(axis=1) / model.g.scale
@@ -355,7 +355,7 @@ def _compute_term_sizes(baseline: Draws) -> dict[str, Floats]:
 def _compute_sd_of_z(baseline: Draws, units: Units) -> Floats:
     """Return the standard deviation of each term of z given x, as a root mean square over units."""
     law = baseline.build_law(units)
-    if baseline.model.outcome_family.is_normal:
+    if baseline.model.outcome_family.is_location_scale:
         y = law.mean + law.sd * _NORMAL_SCORES[:, None]
     else:
         probabilities = (np.arange(_N_OUTCOME_QUANTILES) + 0.5) / _N_OUTCOME_QUANTILES

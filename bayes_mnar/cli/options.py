@@ -62,7 +62,7 @@ class ModelFlags:
     family: Annotated[
         str | None,
         Option(
-            help="normal (the default), bernoulli, negative-binomial, ordinal, gamma, "
+            help="normal (the default), student-t, bernoulli, negative-binomial, ordinal, gamma, "
             "hurdle-gamma, categorical or auto."
         ),
     ] = None

@@ -38,6 +38,9 @@ Labels = Mapping[Any, str] | None
 
 _FAMILY_SYNONYMS = {
     "gaussian": "normal",
+    "t": "student-t",
+    "student": "student-t",
+    "robust": "student-t",
     "binary": "bernoulli",
     "binomial": "bernoulli",
     "logistic": "bernoulli",
@@ -66,9 +69,10 @@ class SelectionModel:
     link : {"logit", "probit", "cloglog"}
         The mechanism's link g.
     family : str, default "normal"
-        The outcome's distribution given x: "normal", "bernoulli", "negative-binomial", "ordinal",
-        "gamma" or "hurdle-gamma". ``"auto"`` chooses from the respondents' values, and
-        the results say why. ``"categorical"`` is for categories without an order.
+        The outcome's distribution given x: "normal", "student-t", "bernoulli",
+        "negative-binomial", "ordinal", "gamma" or "hurdle-gamma". ``"auto"`` chooses from the
+        respondents' values, and the results say why. ``"categorical"`` is for categories without
+        an order.
     spread : str, optional
         Terms in which the log of a normal outcome's standard deviation is linear.
     levels : list, optional
@@ -149,8 +153,14 @@ class SelectionModel:
             return
         if self.spread is not None:
             raise ModelError(
-                f"spread= is for the normal family. Under {self.family!r} the spread follows from "
-                "the mean: leave it out, or bring your own model through from_predictive."
+                f"spread= is for the normal family, and not for {self.family!r}. Leave it out, or "
+                "bring your own model through from_predictive."
+            )
+        if self.transform and self.family == "student-t":
+            raise ModelError(
+                f"family='student-t' takes the outcome as it is: heavy tails in {self.response} "
+                f"can leave {self.outcome!r} without a mean. Compute {self.response} as a column "
+                "of the data, and make that the outcome."
             )
         if self.transform:
             raise ModelError(

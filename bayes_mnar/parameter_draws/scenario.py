@@ -60,7 +60,8 @@ class Scenario(Result):
         Coefficients of x, w and z: a list in term order (main effects before interactions), or
         a dictionary by term name.
     sigma : float
-        The residual standard deviation, for the normal family without `spread`.
+        The residual standard deviation, for the normal family without `spread`. For the
+        Student-t family it is the scale.
     covariates : pandas.DataFrame or dict
         A data frame of rows, or a dictionary of independent distributions: a frozen SciPy
         distribution, or ``{level: probability}``. Pass correlated covariates as a sample.
@@ -71,8 +72,8 @@ class Scenario(Result):
     name : str, optional
         A name for titles and comparisons.
     **parameters
-        Those of other families: `shape` for the gamma and the negative binomial, `steps` between
-        an ordinal outcome's cutpoints, and the coefficients of `spread`.
+        Those of other families: `nu` for the Student-t, `shape` for the gamma and the negative
+        binomial, `steps` between an ordinal outcome's cutpoints, and the coefficients of `spread`.
 
     Examples
     --------

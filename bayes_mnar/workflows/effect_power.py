@@ -243,7 +243,7 @@ class Effect:
                 "trials like this one, and not the chance of success given "
                 "the difference between the arms that has been seen so far."
             )
-        if target.is_logistic or not draws.model.outcome_family.is_normal:
+        if target.is_logistic or not draws.model.outcome_family.is_location_scale:
             notes.append(self._check_source_effect())
         if target.is_logistic and not self.replicates:
             notes.append(

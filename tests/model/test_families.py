@@ -17,7 +17,7 @@ from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.errors import DataError, ModelError
 from bayes_mnar.model.families.negative_binomial import NegativeBinomialLaw
 
-FAMILIES = ["bernoulli", "negative_binomial", "ordinal", "gamma", "hurdle_gamma", "normal_spread"]
+FAMILIES = ["bernoulli", "negative_binomial", "ordinal", "gamma", "hurdle_gamma", "normal_spread", "student_t"]
 pytestmark = pytest.mark.filterwarnings("ignore:Lack of fit")
 
 
@@ -42,6 +42,12 @@ def tabulate_law(name, values, x, y=None):
         mass = amount.pdf(grid) * grid
         mass *= ((1 - zero) / mass.sum(axis=1))[:, None]
         return np.column_stack([0 * x, grid]), np.column_stack([zero, mass])
+    if name == "student_t":
+        error = stats.t(values["nu"], scale=values["sigma"])
+        if y is not None:
+            return error.pdf(y - eta[:, 0])
+        errors = np.linspace(-200, 200, 4001)
+        return eta + errors, error.pdf(errors) / error.pdf(errors).sum() + 0 * eta
     law, count = {
         "bernoulli": lambda: (stats.bernoulli(special.expit(eta)), 2),
         "negative_binomial": lambda: (
@@ -251,6 +257,9 @@ def test_a_value_out_of_range_names_its_row(name, value, remedy):
         ({"family": "poisson"}, "Did you mean 'negative-binomial'"),
         ({"family": "gamma", "spread": "x"}, "spread= is for the normal"),
         ({"family": "gamma", "formula": "log(y) ~ x"}, "takes the outcome as it is"),
+        ({"family": "t"}, "Did you mean 'student-t'"),
+        ({"family": "student-t", "spread": "x"}, "spread= is for the normal"),
+        ({"family": "student-t", "formula": "log(y) ~ x"}, "as a column"),
         ({"family": "gamma", "levels": [1, 2]}, "levels= is for"),
         ({"family": "ordinal", "levels": [3, 2, 1]}, "must rise"),
     ],

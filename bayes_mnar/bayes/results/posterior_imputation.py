@@ -60,13 +60,13 @@ def _select_fitted_rows(study: Study, data: pd.DataFrame) -> pd.DataFrame:
 
 
 def _check_range(study: Study, outcomes: Floats, imputed: Floats) -> list[str]:
-    """Return a note if a normal model puts many imputed values beyond all the known outcomes."""
+    """Return a note if an unbounded family puts many imputed values beyond all the known outcomes."""
     low, high = np.nanmin(outcomes), np.nanmax(outcomes)
     share_outside = np.count_nonzero((imputed < low) | (imputed > high)) / max(imputed.size, 1)
-    if share_outside <= _MAX_SHARE_OUT_OF_RANGE or not study.model.outcome_family.is_normal:
+    if share_outside <= _MAX_SHARE_OUT_OF_RANGE or not study.model.outcome_family.is_location_scale:
         return []
     return [
         f"{share_outside:.0%} of the imputed values lie outside the observed range, {low:.4g} to "
-        f"{high:.4g}. The normal model knows no bounds: check that they are possible. "
-        "After a follow-up, bayes_mnar.impute draws from donors, whose values all occur."
+        f"{high:.4g}. The {study.model.family} model knows no bounds: check that they are "
+        "possible. After a follow-up, bayes_mnar.impute draws from donors, whose values all occur."
     ]

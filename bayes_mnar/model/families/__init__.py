@@ -10,8 +10,9 @@ from bayes_mnar.model.families.hurdle_gamma import HurdleGamma
 from bayes_mnar.model.families.negative_binomial import NegativeBinomial
 from bayes_mnar.model.families.normal import Normal, NormalWithSpread
 from bayes_mnar.model.families.ordinal import Ordinal
+from bayes_mnar.model.families.student_t import StudentT
 
-_NAMED_FAMILIES = (Normal, Bernoulli, NegativeBinomial, Ordinal, Gamma, HurdleGamma)
+_NAMED_FAMILIES = (Normal, StudentT, Bernoulli, NegativeBinomial, Ordinal, Gamma, HurdleGamma)
 FAMILIES: dict[str, type[Family]] = {family.name: family for family in _NAMED_FAMILIES}
 """The families, by the name that a user passes as ``family=``."""
 
@@ -44,4 +45,5 @@ __all__ = [
     "Parameter",
     "Quadrature",
     "Scaling",
+    "StudentT",
 ]

@@ -214,6 +214,8 @@ class Family(ABC):
 
     name: ClassVar[str]
     is_normal: ClassVar[bool] = False
+    is_location_scale: ClassVar[bool] = False
+    """Whether the outcome is x'beta plus a scaled error, and so can be any number."""
     is_discrete: ClassVar[bool] = False
     has_exact_origin: ClassVar[bool] = False
     """Whether the origin of `build_default_priors` is the respondents' fit already."""

@@ -116,6 +116,7 @@ class Normal(Family):
 
     name = "normal"
     is_normal = True
+    is_location_scale = True
     has_exact_origin = True
     extra_parameters = (
         Parameter("sigma", "residual standard deviation of {outcome}", is_positive=True),
