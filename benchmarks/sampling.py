@@ -14,29 +14,21 @@ from timing import make_row, time_calls
 def build_latent_model(posterior, centred: bool):
     """The joint model with the same priors and coordinates, and a variable for each gap."""
     import pymc as pm
-    import pytensor.tensor as pt
 
-    from bayes_mnar.bayes.models.pymc_models import build_joint_model
+    from bayes_mnar.bayes.models.editable import build_editable_model
 
-    observations, coordinates = posterior.observations, posterior.standard
-    missing_rows, positions = observations.unknown, coordinates.slices
+    observations = posterior.observations
+    units = posterior.study.units.take(observations.unknown)
     respondents_only = copy.copy(observations)
-    respondents_only.unknown = missing_rows[:0]
-    x = (
-        coordinates.study.scalings["beta"].matrix.T
-        @ coordinates.study.units.x[:, missing_rows]
-        / coordinates.residual_sd
-    )
-    with build_joint_model(posterior.prior, respondents_only, 0.0, posterior.ridge_slope) as model:
-        values = model["standard"]
-        mean, sigma = pt.dot(values[positions["beta"]], x), pt.exp(values[-1])
+    respondents_only.unknown = observations.unknown[:0]
+    with build_editable_model(posterior.prior, respondents_only) as model:
+        mean, sigma = model["beta"] @ units.x, model["sigma"]
         if centred:  # As PyMC imputes a gap.
-            residual = pm.Normal("residual", mean, sigma)
+            y = pm.Normal("y", mean, sigma)
         else:  # As an expert would, where the data say little of each value.
-            residual = mean + sigma * pm.Normal("error", shape=len(missing_rows))
-        z = observations.z_fitted[0] + observations.z_slope[0] * residual
-        eta = pt.dot(values[positions["lam"]], observations.w) + values[0] * z
-        pm.Bernoulli("still_missing", logit_p=eta, observed=[1] * len(missing_rows))
+            y = mean + sigma * pm.Normal("error", shape=len(units))
+        eta = model["lam"] @ units.w + model["psi"][0] * y
+        pm.Bernoulli("still_missing", logit_p=eta, observed=[1] * len(units))
     return model
 
 

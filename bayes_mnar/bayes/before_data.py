@@ -1,4 +1,7 @@
-"""Planning before there are data: draws from the priors alone, and priors around a scenario."""
+"""Draws from the priors alone, to plan before there are data or to check the priors on a study.
+
+`priors_around` makes priors from a scenario.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +15,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
+from bayes_mnar.bayes.models.joint_prior import JointPrior
+from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.results.named_draws import select_term_draws, summarise_draws
 from bayes_mnar.bayes.results.prior_checks import PriorCheck, run_prior_check
 from bayes_mnar.data.covariates import as_covariates
+from bayes_mnar.data.stage_one import read_study
+from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, format_list, require_choice, warn
 from bayes_mnar.model.families import PARAMETERS, Parameter
@@ -33,6 +40,7 @@ from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws
+from bayes_mnar.parameter_draws.sampling import Sampling
 from bayes_mnar.parameter_draws.scenario import Scenario, read_stated_values
 from bayes_mnar.parameter_draws.stratification import draw_latin_hypercube
 from bayes_mnar.plots.densities import format_term, plot_densities
@@ -52,11 +60,13 @@ class PriorDraws(Result):
 
     draws: Draws
     priors: Priors
-    scenario: Scenario
-    """The values of the terms that have no prior."""
+    scenario: Scenario | None
+    """The values of the terms that have no prior, or None if they have the defaults of `fit`."""
     hold_missing_rate: bool
     seed: int
     notes: tuple[str, ...]
+    sampling: Sampling | None = None
+    """The quantities that were drawn at evenly spaced quantiles."""
 
     @property
     def title(self) -> str:
@@ -72,7 +82,7 @@ class PriorDraws(Result):
         sample = self.draws.to_frame()
         fixed_terms = format_list(map(format_term, sample.columns[sample.nunique() == 1]))
         advice = "Use predictive_check() to see the missing rate and the bias they imply."
-        if fixed_terms:
+        if fixed_terms and self.scenario is not None:
             return f"These keep the scenario's values: {fixed_terms}. {advice}"
         return advice
 
@@ -82,7 +92,10 @@ class PriorDraws(Result):
         return plot_densities({"prior": values}, label, ax)
 
     def predictive_check(self) -> PriorCheck:
-        """Compute the missing rate and the bias of the respondents' mean that the priors imply."""
+        """Compute the missing rate and the bias of the respondents' mean that the priors imply.
+
+        On a study's rows, what they imply for stage one is set beside what was observed.
+        """
         return run_prior_check(self.draws, self.notes)
 
     def refit(self, priors: Mapping[str, Any]) -> PriorDraws:
@@ -90,6 +103,9 @@ class PriorDraws(Result):
 
         The random quantiles are reused, so differences come from the priors alone.
         """
+        if self.scenario is None:
+            assert self.draws.study is not None
+            return _draw_on_study(self.draws.study, read_priors(priors), len(self.draws), self.seed)
         return prior_draws(
             self.scenario,
             priors,
@@ -108,17 +124,20 @@ def prior_draws(
     draws: int = 1000,
     hold_missing_rate: bool = True,
     seed: int | None = None,
+    data: pd.DataFrame | None = None,
+    drop_incomplete: bool = False,
 ) -> PriorDraws:
-    """Draw the parameters from their priors, to plan before there are data.
+    """Draw the parameters from their priors, to plan before there are data or to check the priors.
 
     Parameters
     ----------
     source : Scenario or SelectionModel
-        A scenario's values stand for the terms without a prior. With a model, every term needs one.
+        A scenario's values stand for the terms without a prior. With a model, every term needs one,
+        unless there are `data`.
     priors : dict, optional
         As for `fit`. Left out, they are the scenario's own.
     covariates, n : optional
-        As for a `Scenario`. A model needs them.
+        As for a `Scenario`. A model needs them, or `data`.
     draws : int, default 1000
         The number of draws.
     hold_missing_rate : bool, default True
@@ -127,6 +146,11 @@ def prior_draws(
         many are missing, and by an amount that depends on the origin of the outcome.
     seed : int, optional
         Fixes the draws.
+    data : pandas.DataFrame, optional
+        The study, as for `fit`. Its rows are the population, and the terms without a prior take
+        the defaults of `fit`. The draws learn nothing else from it.
+    drop_incomplete : bool, default False
+        Leave out, and count, the rows of `data` with a missing covariate.
 
     Returns
     -------
@@ -141,6 +165,14 @@ def prior_draws(
     """
     n_draws = limits.require_whole_number("draws", draws, 2, limits.MAX_DRAWS)
     seed = resolve_seed(seed)
+    if data is not None:
+        if isinstance(source, Scenario) or covariates is not None or n is not None:
+            raise ModelError(
+                "data= goes with a SelectionModel, and takes the place of covariates= and n=. For "
+                "a scenario's values on your own rows, give those rows as covariates=."
+            )
+        study = read_study(source, data, drop_incomplete=drop_incomplete)
+        return _draw_on_study(study, read_priors(priors), n_draws, seed)
     if isinstance(source, Scenario):
         stated_priors = read_priors(source.priors if priors is None else priors)
         arguments = {"covariates": covariates, "n": n}
@@ -158,6 +190,9 @@ def prior_draws(
         baseline, scaled_priors, n_draws, make_rng(seed, "prior draws")
     )
     notes = _check_priors_cover_scenario(sample, baseline) if priors is None else []
+    stratified = np.hstack(
+        [sample.values[name].reshape(n_draws, -1)[:, ~flags] for name, flags in lacks_prior.items()]
+    )
     is_free = lacks_prior["lam"]
     if hold_missing_rate and is_free.any():
         sample = sample.with_values(lam=_match_log_odds(sample, baseline, is_free))
@@ -167,7 +202,31 @@ def prior_draws(
             "terms to keep the log odds as near the scenario's as they can. "
             "hold_missing_rate=False fixes them."
         )
-    return PriorDraws(sample, stated_priors, scenario, hold_missing_rate, seed, tuple(notes))
+    return PriorDraws(
+        sample, stated_priors, scenario, hold_missing_rate, seed, tuple(notes), Sampling(stratified)
+    )
+
+
+def _draw_on_study(study: Study, priors: Priors, n_draws: int, seed: int) -> PriorDraws:
+    """Draw from the prior that `fit` would use for this study."""
+    standard = Standardisation(study)
+    prior = JointPrior(standard, priors, allow_any_mixture=True)
+    values = prior.draw_values(n_draws, make_rng(seed, "prior draws"))
+    notes = list(study.notes)
+    if len(prior.stated) < standard.size:
+        notes.append(
+            "Terms without a prior have the wide defaults of fit, which are centred and scaled on "
+            "these data. To plan the follow-up of this study, use fit."
+        )
+    return PriorDraws(
+        standard.to_draws(values),
+        priors,
+        scenario=None,
+        hold_missing_rate=True,
+        seed=seed,
+        notes=tuple(notes),
+        sampling=Sampling(prior.to_entries(values)),
+    )
 
 
 def priors_around(
@@ -250,7 +309,7 @@ def _compute_prior_medians(priors: Priors, parameter: Parameter) -> Floats:
         lacking = format_list(term for term in terms if term not in prior_by_term)
         raise ModelError(
             f"{parameter.name} has no prior for {lacking}. Without data there is no scale for a "
-            "default: give every term a prior, or start from a Scenario."
+            "default: give every term a prior, pass data=, or start from a Scenario."
         )
     return np.array([prior_by_term[term].law.median() for term in terms])
 

@@ -36,7 +36,7 @@ SD_OF_LOG_SCALE = 0.5
 _CORRELATION_KEPT = 0.9
 """The errors' correlations are estimates, and singular for categories, so they are shrunk."""
 _N_SWEEPS = 100
-_N_CHAINS_SHOWN = 4
+N_CHAINS_SHOWN = 4
 
 _PROBABILITIES = (np.arange(N_DRAWS) + 0.5) / N_DRAWS
 """Draws are taken at these evenly spaced quantiles, and then shuffled."""
@@ -210,11 +210,11 @@ class BiasModel:
         variables = {}
         for name, values in draws.items():
             dims = (*compat.SAMPLE_DIMS, "outcome")[: values.ndim + 1]
-            variables[name] = (dims, values.reshape(_N_CHAINS_SHOWN, -1, *values.shape[1:]).copy())
+            variables[name] = (dims, values.reshape(N_CHAINS_SHOWN, -1, *values.shape[1:]).copy())
         outcome_coords = {"outcome": list(self.curves)}
         coords = {
-            "chain": np.arange(_N_CHAINS_SHOWN),
-            "draw": np.arange(N_DRAWS // _N_CHAINS_SHOWN),
+            "chain": np.arange(N_CHAINS_SHOWN),
+            "draw": np.arange(N_DRAWS // N_CHAINS_SHOWN),
             **outcome_coords,
         }
         observed = {"estimated_bias": ("outcome", self.estimated_bias.copy())}

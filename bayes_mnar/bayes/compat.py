@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     """Groups of draws: an InferenceData under ArviZ 0.23, and a DataTree under ArviZ 1."""
 
 SAMPLE_DIMS = ("chain", "draw")
+_REPLACEABLE_GROUPS = ("prior", "posterior_predictive", "observed_data")
 _LOCK = threading.RLock()
 
 
@@ -80,9 +81,16 @@ def combine_groups(groups: Mapping[str, Dataset]) -> ArvizData:
     return xarray.DataTree.from_dict(groups)
 
 
+def split_groups(idata: ArvizData) -> dict[str, Dataset]:
+    """Return the xarray dataset of each group, by its name: the inverse of `combine_groups`."""
+    if _is_arviz_0():
+        return {name: idata[name] for name in idata.groups()}
+    return {name: group.to_dataset() for name, group in idata.children.items()}
+
+
 @cache
 def _define_inference_data_class() -> type[InferenceData]:
-    """Subclass InferenceData, so that PyMC 5 may replace the log likelihood, as PyMC 6 does."""
+    """Subclass InferenceData, so that PyMC 5 may replace a group with its own, as PyMC 6 does."""
     with pymc_session():
         import arviz as az
 
@@ -93,6 +101,12 @@ def _define_inference_data_class() -> type[InferenceData]:
             if "log_likelihood" in (group_dict or ()) and "log_likelihood" in self.groups():
                 delattr(self, "log_likelihood")
             return super().add_groups(group_dict, *args, **kwargs)
+
+        def extend(self, other: az.InferenceData, *args: object, **kwargs: object) -> object:
+            if not args and "join" not in kwargs:  # By default ArviZ would drop the new group.
+                for name in {*_REPLACEABLE_GROUPS} & {*self.groups()} & {*other.groups()}:
+                    delattr(self, name)
+            return super().extend(other, *args, **kwargs)
 
         def __reduce__(self) -> tuple:
             # A local class cannot be pickled, so a copy is a plain InferenceData.

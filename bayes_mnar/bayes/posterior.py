@@ -16,15 +16,15 @@ import pandas as pd
 
 from bayes_mnar.aliases import FilePath
 from bayes_mnar.bayes.compat import pymc_session
-from bayes_mnar.bayes.models.joint_prior import JointPrior
+from bayes_mnar.bayes.models.free_variables import FITTED_PART_NAME
+from bayes_mnar.bayes.models.joint_prior import JointPrior, find_stratified_psi
 from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.posterior_file import read_posterior_fields, write_posterior
 from bayes_mnar.bayes.results.bayes_factors import BayesFactor, compute_bayes_factor
 from bayes_mnar.bayes.results.corrected import CorrectedEstimates, compute_corrected_estimates
+from bayes_mnar.bayes.results.inference_data import build_inference_data, restore_log_likelihood
 from bayes_mnar.bayes.results.named_draws import (
-    build_inference_data,
-    has_lost_log_likelihood,
     move_psi_first,
     plot_posterior_term,
     summarise_draws,
@@ -39,7 +39,6 @@ from bayes_mnar.bayes.results.posterior_imputation import impute_from_posterior
 from bayes_mnar.bayes.results.power_scaling import PowerScaling, compute_power_scaling
 from bayes_mnar.bayes.results.predictive_checks import PredictiveCheck, run_predictive_check
 from bayes_mnar.bayes.results.reweighting import compute_importance_weights
-from bayes_mnar.bayes.samplers.laplace import Density, compute_ridge_slope
 from bayes_mnar.bayes.samplers.sampling import sample_posterior
 from bayes_mnar.data.augmented_sample import AugmentedSample
 from bayes_mnar.data.residuals import describe_departure_from_family
@@ -53,6 +52,7 @@ from bayes_mnar.notes import Kind, as_note
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws
+from bayes_mnar.parameter_draws.sampling import Sampling, compute_inefficiency
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -245,7 +245,9 @@ class Posterior(Result):
     def idata(self) -> ArvizData:
         """The draws for ArviZ, and for PyMC's own functions on `pymc_model`."""
         cache = vars(self)  # The dataclass is frozen, so its dictionary is written directly.
-        if "_idata" not in cache or has_lost_log_likelihood(cache["_idata"], self):
+        if "_idata" in cache:
+            cache["_idata"] = restore_log_likelihood(cache["_idata"], self)
+        else:
             cache["_idata"] = build_inference_data(self)
         return cache["_idata"]
 
@@ -258,12 +260,11 @@ class Posterior(Result):
                 "model.to_pymc(data, priors)."
             )
         observed = self.observations
-        # Sampling the model can take psi well beyond the draws of a cut posterior.
-        steepness = max(observed.compute_steepness(self.values), observed.default_steepness)
+        steepness = observed.compute_steepness(self.values)
         with pymc_session():
-            from bayes_mnar.bayes.models.pymc_models import build_joint_model
+            from bayes_mnar.bayes.models.editable import build_editable_model
 
-            return build_joint_model(self.prior, observed, steepness, self.ridge_slope)
+            return build_editable_model(self.prior, observed, steepness, FITTED_PART_NAME)
 
     def save(self, path: FilePath, overwrite: bool = False) -> Path:  # noqa: FBT001, FBT002
         """Write a netCDF file for `load_posterior`. It holds the study's rows."""
@@ -305,13 +306,13 @@ class Posterior(Result):
         """The joint model's likelihood of those observations."""
         return JointLikelihood(self.observations)
 
-    @cached_property
-    def ridge_slope(self) -> Floats:
-        """How the PyMC model's free variables are shifted along psi: (coordinates, psi's terms)."""
-        n_psi_terms = self.standard.n_psi_terms
-        if self.prior.has_point_mass:  # There is then no such model.
-            return np.zeros((self.standard.size, n_psi_terms))
-        return compute_ridge_slope(Density(self.prior, self.likelihood, n_fixed=n_psi_terms))
+    @property
+    def sampling(self) -> Sampling:
+        """How the draws were made. Before a follow-up, those of psi are stratified."""
+        inefficiency = compute_inefficiency(len(self.draws), self.diagnostics["ess"].min())
+        if not self.psi_is_prior:
+            return Sampling(np.empty((len(self.draws), 0)), inefficiency)
+        return Sampling(find_stratified_psi(self.draws, self.priors), inefficiency)
 
     @property
     def recovery_chance(self) -> Floats:

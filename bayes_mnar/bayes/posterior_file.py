@@ -26,7 +26,7 @@ import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.aliases import FilePath, JsonObject
-from bayes_mnar.bayes.results.named_draws import build_posterior_group
+from bayes_mnar.bayes.results.inference_data import build_posterior_group
 from bayes_mnar.bayes.samplers import SamplerOptions
 from bayes_mnar.bayes.samplers.sampling import PosteriorFields
 from bayes_mnar.data.augmented_sample import AugmentedSample

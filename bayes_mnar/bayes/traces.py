@@ -5,6 +5,7 @@ This serves `from_pymc`. A *run* is the result of one call of `pm.sample`.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.bayes.compat import SAMPLE_DIMS, Mixing, diagnose_mixing
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ConvergenceWarning, ModelError, format_list, warn
 from bayes_mnar.model.families import PARAMETERS, Parameter
 from bayes_mnar.model.priors import match_term_names
@@ -20,7 +22,7 @@ from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Floats
 
 if TYPE_CHECKING:
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
 
 # A design averages over the draws, so it asks less of them than an interval would.
 _MAX_R_HAT = 1.05
@@ -57,9 +59,6 @@ class Trace:
     def find_group_effects(self, columns: Iterable[str]) -> dict[str, list[str]]:
         """Return, by parameter, the columns whose groups have effects on it, such as beta_site."""
         run = self.runs[0]
-        if "psi_from" in run.attrs:
-            # This is `Posterior.idata`, whose variables such as beta_score are no effects.
-            return {}
         effects: dict[str, list[str]] = {}
         for column in columns:
             for name in PARAMETERS:
@@ -69,19 +68,48 @@ class Trace:
                     effects.setdefault(name, []).append(column)
         return effects
 
+    def list_unused_variables(self, used_names: Collection[str]) -> list[str]:
+        """Return the names of the other sampled variables, without PyMC's transformed ones."""
+        names = dict.fromkeys(
+            str(name)
+            for run in self.runs
+            for name, variable in run.data_vars.items()
+            if not variable.attrs.get("held")
+        )
+        return [name for name in names if name not in used_names and not name.endswith("__")]
+
     def find_unused_group_variables(
         self, columns: Iterable[str], effects: Mapping[str, list[str]]
     ) -> dict[str, str]:
-        """Return a variable's name for each column that indexes some draws but has no effects."""
+        """Return, by variable, any column that indexes its draws but has no effects."""
         unused_columns = set(columns).difference(*effects.values())
-        variable_by_column = {}
-        for name, variable in self.runs[0].data_vars.items():
-            if name in PARAMETERS or variable.attrs.get("held"):
-                continue
-            for dimension in variable.dims[len(SAMPLE_DIMS) :]:
+        column_by_variable = {}
+        for name in self.list_unused_variables(PARAMETERS):
+            for dimension in self._get_variable(name).dims[len(SAMPLE_DIMS) :]:
                 if dimension in unused_columns:
-                    variable_by_column[dimension] = name
-        return variable_by_column
+                    column_by_variable[name] = str(dimension)
+        return column_by_variable
+
+    def may_be_effects(self, name: str, used_names: Collection[str], study: Study) -> bool:
+        """Return whether an unused variable is a vector that may move the outcome or the mechanism.
+
+        A part of a parameter is not, nor is a prediction for each respondent or unit. Nor is a
+        vector that in every draw is a shifted and rescaled copy of one that was used, as in a
+        model that is not centred.
+        """
+        variable = self._get_variable(name)
+        is_part = "[" in name and name.partition("[")[0].removesuffix("_part") in PARAMETERS
+        size = math.prod(variable.shape[len(SAMPLE_DIMS) :])
+        n_missing = int(study.missing.sum())
+        if is_part or size in (1, n_missing) or size >= len(study) - n_missing:
+            return False
+        run = next(run for run in self.runs if name in run)
+        used = [run[used_name] for used_name in used_names if used_name in run]
+        return not any(_is_rescaled_copy(variable, other) for other in used)
+
+    def _get_variable(self, name: str) -> DataArray:
+        """Return a variable from the first run that has it."""
+        return next(run[name] for run in self.runs if name in run)
 
     def read_parameter(self, parameter: Parameter, optional_terms: Collection[str] = ()) -> Floats:
         """Return a parameter's draws, with its terms in the model's order.
@@ -138,6 +166,17 @@ class Trace:
         columns = ["chains", "steps", "r_hat", "ess", "divergences", "psi held"]
         table = pd.DataFrame(rows, columns=columns).rename_axis("run")
         return table, _warn_of_faults(table)
+
+
+def _is_rescaled_copy(first: DataArray, second: DataArray) -> bool:
+    """Return whether two vectors of three or more numbers are perfectly correlated in each draw."""
+    if first.shape != second.shape or first.ndim != len(SAMPLE_DIMS) + 1 or first.shape[-1] < 3:
+        return False
+    vectors = np.array([first, second], dtype=float)
+    vectors -= vectors.mean(axis=-1, keepdims=True)
+    vectors /= np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300
+    correlations = np.sum(vectors[0] * vectors[1], axis=-1)
+    return bool((np.abs(correlations) > 1 - 1e-6).all())
 
 
 def _warn_of_faults(diagnostics: pd.DataFrame) -> list[Note]:

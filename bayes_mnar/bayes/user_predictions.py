@@ -20,7 +20,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_mnar import limits
-from bayes_mnar.bayes.models.joint_prior import JointPrior
+from bayes_mnar.bayes.models.joint_prior import JointPrior, find_stratified_psi
 from bayes_mnar.bayes.models.likelihood import (
     BinaryLikelihood,
     Derivatives,
@@ -43,6 +43,7 @@ from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import ignore_progress, make_rng, resolve_seed
 from bayes_mnar.parameter_draws.predictive import PredictiveDraws, Respondents
+from bayes_mnar.parameter_draws.sampling import Sampling
 
 if TYPE_CHECKING:
     from bayes_mnar.bayes.compat import ArvizData
@@ -88,6 +89,11 @@ class PredictivePosterior(UserPosterior):
         if respondents.is_pooled:
             text += f" Each row's predictive draws are pooled in {len(respondents.y)} bins."
         return text
+
+    @property
+    def sampling(self) -> Sampling:
+        """How the draws were made: those of psi are stratified."""
+        return Sampling(find_stratified_psi(self.draws, self.priors))
 
     def refit(self, priors: Mapping[str, Any]) -> PredictivePosterior:
         """Fit again with the same predictions, under other priors."""

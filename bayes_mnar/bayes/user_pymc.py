@@ -1,38 +1,57 @@
 """Handing the selection model to PyMC, and planning from its draws.
 
 The user's model may add effects of groups, such as sites. `from_pymc` turns those into ordinary
-terms of the formulas, and then checks that the draws describe the data.
+terms of the formulas. `user_checks` then checks that the draws describe the data.
 """
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import asdict, dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_mnar.bayes.compat import pymc_session
 from bayes_mnar.bayes.models.joint_prior import JointPrior
+from bayes_mnar.bayes.models.likelihood import Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.bayes.results.named_draws import UserPosterior
+from bayes_mnar.bayes.posterior import Posterior
+from bayes_mnar.bayes.results.corrected import CorrectedEstimates
+from bayes_mnar.bayes.results.named_draws import UserPosterior, summarise_draws
+from bayes_mnar.bayes.results.predictive_checks import PredictiveCheck
+from bayes_mnar.bayes.samplers import DEFAULT_CHAINS, DEFAULT_TUNE, SamplerOptions
+from bayes_mnar.bayes.samplers.sampling_checks import check_survey_design
 from bayes_mnar.bayes.traces import Trace
-from bayes_mnar.data.residuals import describe_influential_departure
+from bayes_mnar.bayes.user_checks import (
+    HOW_TO_HOLD_PSI,
+    check_draws_against_data,
+    check_psi,
+    describe_unused_variables,
+)
+from bayes_mnar.data.augmented_sample import AugmentedSample
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import ModelError, format_list, warn
+from bayes_mnar.display import Result
+from bayes_mnar.errors import DataError, ModelError, format_list, warn
+from bayes_mnar.estimators.imputations import Imputations
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.priors import Priors, read_priors
-from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.terms import Units
+from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.whitening import compute_whitener
 from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import Draws
+from bayes_mnar.parameter_draws.sampling import (
+    HeldPsi,
+    Sampling,
+    compute_inefficiency,
+    spread_held_psi,
+)
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -47,16 +66,20 @@ _FORMULA_ARGUMENTS = {
     "zero": "formula",
 }
 """The argument of `SelectionModel` that holds the terms of each parameter that groups can shift."""
-_HOW_TO_HOLD_PSI = (
-    "To keep psi at its prior, sample pm.do(model, {'psi': [value]}) for several values from the "
-    "prior, and pass the list of results to from_pymc."
-)
-_N_DRAWS_FOR_FIT_CHECK = 20
-_MAX_ROWS_FOR_FIT_CHECK = 5000
-_MISFIT_LEVEL = 1e-6
-_MIN_MISFIT = 0.15
-"""The root mean square of the systematic errors that matters, in standard deviations."""
-_N_PRIOR_DRAWS = 1000
+_N_DRAWS_UNDER_MAR = 500
+
+
+@runtime_checkable
+class FollowedUpStudy(Protocol):
+    """What is needed here of a `FollowUp`, whose class lies in a higher layer."""
+
+    seed: int | None
+
+    def list_columns(self) -> list[str]:
+        """Return the names of the columns that a model may use."""
+
+    def read_for_model(self, model: SelectionModel) -> tuple[AugmentedSample, tuple[str, ...]]:
+        """Return the augmented sample of the study under this model, and the notes on it."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,69 +92,168 @@ class PymcPosterior(UserPosterior):
     diagnostics: pd.DataFrame
     """A row for each run of the sampler."""
     notes: tuple[str, ...]
+    augmented: AugmentedSample | None = None
+    """The augmented sample, if the model has seen a follow-up."""
+    held_psi: HeldPsi | None = None
+    """The values at which a scalar psi was held, if it was."""
+    seed: int = 0
+    """The default seed of the methods that draw random numbers."""
 
     @property
     def title(self) -> str:
         """The heading of the printout."""
-        return (
+        title = (
             f"{len(self.draws):,} draws from PyMC: {self.model.description}; {self.model.link} "
             f"missingness on {self.model.missingness}; {self.draws.n:,} units"
         )
+        if self.augmented is not None:
+            title += f", {self.augmented.missing.sum():,} recovered"
+        return title
+
+    @property
+    def sampling(self) -> Sampling:
+        """How the draws were made: by Markov chains, perhaps each with psi held at a value."""
+        inefficiency = compute_inefficiency(len(self.draws), self.diagnostics["ess"].sum())
+        stratified = self.draws.psi if self._is_psi_held else self.draws.psi[:, :0]
+        return Sampling(stratified, inefficiency, self.held_psi)
+
+    @property
+    def _is_psi_held(self) -> bool:
+        return bool(self.diagnostics["psi held"].all())
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each term's mean, standard deviation and equal-tailed interval.
+
+        The row of a psi that was held at a few quantiles describes the prior that they stand for.
+        """
+        draws = self.draws
+        if self.held_psi is not None and self.held_psi.spread is not None:
+            draws = draws.with_values(psi=self.held_psi.spread[:, None])
+        return summarise_draws(draws.to_frame(), level)
 
     def conclusion(self) -> str:
-        """Say whether psi was held fixed or sampled."""
-        if self.diagnostics["psi held"].all():
-            return "psi was held at given values, and the other parameters are fitted given each."
+        """Say whether psi was held fixed or sampled, and what it has learnt from."""
+        if self._is_psi_held:
+            text = "psi was held at given values, and the other parameters are fitted given each."
+            if self.held_psi is not None and self.held_psi.spread is not None:
+                text += (
+                    f" The {self.held_psi.n_values} values are read as evenly spaced quantiles of "
+                    "the prior, which the row of psi describes."
+                )
+            return text
+        if self.augmented is not None:
+            return self._as_posterior.conclusion()
         return (
             "psi was sampled with the other parameters, so stage one has informed it through the "
-            f"assumed shape of the outcome. {_HOW_TO_HOLD_PSI}"
+            f"assumed shape of the outcome. {HOW_TO_HOLD_PSI}"
         )
+
+    def corrected(self, level: float = 0.95, *, robust: bool = True) -> CorrectedEstimates:
+        """Estimate the outcome's mean and the regression, as `Posterior.corrected` does.
+
+        The figures under MAR are fitted here, with the package's model and the stated `priors`.
+        """
+        return self._as_posterior.corrected(level, robust=robust)
+
+    def impute(
+        self, count: int = 20, *, seed: int | None = None, data: pd.DataFrame | None = None
+    ) -> Imputations:
+        """Draw `count` completed data sets, as `Posterior.impute` does."""
+        return self._as_posterior.impute(count, seed=seed, data=data)
+
+    def predictive_check(self, replicates: int = 400) -> PredictiveCheck:
+        """Compare the study with `replicates` that the draws generate."""
+        return self._as_posterior.predictive_check(replicates)
+
+    @cached_property
+    def _as_posterior(self) -> Posterior:
+        """The same draws as a `Posterior`, for the results that rest on the draws alone."""
+        options = SamplerOptions(_N_DRAWS_UNDER_MAR, DEFAULT_CHAINS, DEFAULT_TUNE, "auto")
+        return Posterior(
+            draws=self.draws,
+            priors=self.priors,
+            psi_from="follow-up" if self._is_psi_held else "all",
+            augmented=self.augmented,
+            seed=self.seed,
+            options=asdict(options),
+            diagnostics=self.diagnostics,
+            notes=self.notes,
+            own_notes=(),
+            first_step=None,
+        )
+
+
+class _Rows(NamedTuple):
+    """A study as one model reads it, with what any follow-up has recovered."""
+
+    study: Study
+    augmented: AugmentedSample | None
+    notes: tuple[str, ...]
+
+
+def _read_rows(
+    model: SelectionModel, data: pd.DataFrame | FollowedUpStudy, *, drop_incomplete: bool
+) -> _Rows:
+    """Read the study's table, or its follow-up, under this model."""
+    if not isinstance(data, Result):
+        study = read_study(model, data, drop_incomplete=drop_incomplete)
+        return _Rows(study, None, study.notes)
+    if not isinstance(data, FollowedUpStudy):
+        raise DataError(
+            f"Expected the study's table or a follow-up, not a {type(data).__name__}. A plan "
+            "gives its follow-up through plan.record(answers)."
+        )
+    augmented, notes = data.read_for_model(require_model(model))
+    return _Rows(augmented.study, augmented, notes)
 
 
 def build_user_pymc_model(
     model: SelectionModel,
-    data: pd.DataFrame,
+    data: pd.DataFrame | FollowedUpStudy,
     priors: Mapping[str, Any] | None,
     *,
     drop_incomplete: bool,
 ) -> pm.Model:
     """Build the joint model of `models.editable` for these data, for `SelectionModel.to_pymc`."""
-    study = read_study(model, data, drop_incomplete=drop_incomplete)
-    prior = JointPrior(Standardisation(study), read_priors(priors), allow_any_mixture=True)
+    study, augmented, _ = _read_rows(model, data, drop_incomplete=drop_incomplete)
+    standard = Standardisation(study)
+    prior = JointPrior(standard, read_priors(priors), allow_any_mixture=True)
     if study.survey_design is not None:
         warn(
-            f"The PyMC model takes the units as independent and equal, and ignores {model.survey!r}"
-            ". It serves for planning. Publish the results of mnar_test and estimate."
+            "The PyMC model takes the units as independent and equal, and ignores "
+            f"{study.model.survey!r}. It serves for planning. Publish the results of mnar_test "
+            "and estimate."
         )
     with pymc_session():
         from bayes_mnar.bayes.models.editable import build_editable_model
 
-        return build_editable_model(prior)
+        return build_editable_model(prior, Observations(standard, augmented))
 
 
 def from_pymc(
     model: SelectionModel,
-    data: pd.DataFrame,
+    data: pd.DataFrame | FollowedUpStudy,
     idata: ArvizData | Dataset | Sequence[ArvizData | Dataset],
     *,
     priors: Mapping[str, Any] | None = None,
     drop_incomplete: bool = False,
 ) -> PymcPosterior:
-    """Plan from the draws of a PyMC selection model: that of `model.to_pymc`, or your own.
+    """Read the draws of a PyMC selection model: that of `model.to_pymc`, or your own.
 
     Parameters
     ----------
     model : SelectionModel
         The formulas, the link and the family that the draws belong to.
-    data : pandas.DataFrame
-        The study, with the outcome blank where it is missing.
+    data : pandas.DataFrame or FollowUp
+        The study, with the outcome blank where it is missing, or its follow-up. A follow-up has
+        the plan's covariates, and the other columns of a table that was given to `with_data`.
     idata : ArviZ data, xarray.Dataset, or a list of them
         The result of ``pm.sample``, with ``beta``, ``lam``, ``psi`` and the family's own
         parameters, such as ``sigma``, in the data's units. Coefficients are matched by their
         labels, or else taken in the model's order. Variables such as ``beta_site`` and
         ``lam_site``, labelled with the values of the column ``site``, are effects of those groups
         on the outcome and on being missing. The runs in a list count equally, and each may hold
-        psi at one value, through ``pm.do`` or ``pm.Data``.
+        psi at one value, through ``pm.do`` or ``pm.Data``. A note names any other variables.
     priors : dict, optional
         The priors that the model has, as for `fit`. They do not change the draws. A plan keeps
         them for `update`, and a sampled psi is checked against its own.
@@ -142,6 +264,7 @@ def from_pymc(
     -------
     PymcPosterior
         A source for `robust_design`, `compare_designs`, `required_budget` and `simulate_power`.
+        It has the methods `corrected`, `impute` and `predictive_check` of a `Posterior`.
 
     Examples
     --------
@@ -152,11 +275,18 @@ def from_pymc(
     ...     idata = pm.sample()
     >>> bm.robust_design(bm.from_pymc(truth.model, data, idata), c1=0.3)  # doctest: +SKIP
     """
-    data = as_pandas(data)
-    original = read_study(model, data, drop_incomplete=drop_incomplete)
+    read_rows = partial(_read_rows, data=data, drop_incomplete=drop_incomplete)
+    rows = read_rows(model)
+    original = rows.study
+    is_follow_up = rows.augmented is not None
+    columns = cast(FollowedUpStudy, data).list_columns() if is_follow_up else as_pandas(data)
+    columns = [name for name in columns if name != model.outcome]
     trace = Trace.from_idata(idata)
-    effects = trace.find_group_effects([name for name in data.columns if name != model.outcome])
-    study = _add_group_terms(original, data, effects, drop_incomplete=drop_incomplete)
+    effects = trace.find_group_effects(columns)
+    model_with_groups = _add_group_terms(original, effects)
+    if model_with_groups != original.model:
+        rows = read_rows(model_with_groups)
+    study = rows.study
     standard = Standardisation(study)
     stated_priors = read_priors(priors)
     prior = JointPrior(standard, stated_priors, allow_any_mixture=True)
@@ -168,32 +298,47 @@ def from_pymc(
             values[name] = _absorb_group_effects(trace, original, study, name, group_columns)
         else:
             values[name] = trace.read_parameter(parameter)
-    draws = Draws(study.terms, study.covariates, len(study), values, study)
+    draws = Draws(study.terms, study.covariates, len(study), values, study, is_from_pymc=True)
 
     diagnostics, convergence_notes = trace.diagnose_convergence(draws.to_frame())
+    effect_names = [f"{name}_{column}" for name, groups in effects.items() for column in groups]
+    used_names = [*study.terms.parameters, *effect_names]
+    group_by_variable = trace.find_unused_group_variables(columns, effects)
     notes = [
-        *study.notes,
+        *rows.notes,
         *convergence_notes,
-        *_check_fit_to_stage_one(draws, study),
-        *_check_psi(draws, prior, trace),
-        *_warn_of_unused_variables(trace.find_unused_group_variables(data.columns, effects)),
+        *check_draws_against_data(draws, trace.list_unused_variables(used_names)),
+        *check_psi(draws, prior, trace, rows.augmented),
+        *describe_unused_variables(trace, study, used_names, group_by_variable),
     ]
+    if is_follow_up:
+        notes += check_survey_design(study, rows.augmented)
     if study.model != original.model:
         message = (
             f"The groups with effects became terms of the model: {study.model.formula}, with "
             f"missingness on {study.model.missingness}. The test adjusts for the latter."
         )
         notes.append(Note(message, Kind.CHOICE))
-    return PymcPosterior(draws, stated_priors, diagnostics, tuple(notes))
+    held_psi = _find_held_psi(draws, prior, trace)
+    seed = cast(FollowedUpStudy, data).seed if is_follow_up else None
+    return PymcPosterior(
+        draws, stated_priors, diagnostics, tuple(notes), rows.augmented, held_psi, seed or 0
+    )
+
+
+def _find_held_psi(draws: Draws, prior: JointPrior, trace: Trace) -> HeldPsi | None:
+    """Describe a scalar psi that each run held at one value. For any other psi, return None."""
+    if draws.psi.shape[1] > 1 or len(np.unique(draws.psi)) > len(trace.runs):
+        return None
+    stated = prior.stated.get(0)
+    return spread_held_psi(draws.psi[:, 0], None if stated is None else stated.prior)
 
 
 # Effects of groups.
 
 
-def _add_group_terms(
-    study: Study, data: pd.DataFrame, effects: Mapping[str, list[str]], *, drop_incomplete: bool
-) -> Study:
-    """Return the study under a model that has a term C(column) wherever groups have effects.
+def _add_group_terms(study: Study, effects: Mapping[str, list[str]]) -> SelectionModel:
+    """Return the study's model with a term C(column) wherever groups have effects.
 
     Groups that differ in both parts would look like MNAR to a test that left them out.
     """
@@ -212,9 +357,7 @@ def _add_group_terms(
             addition = f"+ C({quote_column(column)})"
             if not _find_group_terms(study, name, column) and addition not in formula:
                 new_formulas[argument] = f"{formula} {addition}"
-    if not new_formulas:
-        return study
-    return read_study(study.model.replace(**new_formulas), data, drop_incomplete=drop_incomplete)
+    return study.model.replace(**new_formulas) if new_formulas else study.model
 
 
 def _find_group_terms(study: Study, parameter: str, column: str) -> list[str]:
@@ -258,113 +401,3 @@ def _absorb_group_effects(
 
 def _get_design_matrix(study: Study, parameter: str) -> Floats:
     return study.units.w if parameter == "lam" else study.units.matrices[parameter]
-
-
-def _warn_of_unused_variables(variable_by_column: Mapping[str, str]) -> list[Note]:
-    """Warn of variables that differ between groups, but are not named as their effects."""
-    if not variable_by_column:
-        return []
-    example = next(iter(variable_by_column))
-    message = (
-        f"The variables {format_list(variable_by_column.values())} differ by "
-        f"{format_list(variable_by_column)}, but were not used. Name the effects of those groups "
-        f"beta_{example} in the outcome and lam_{example} in the mechanism."
-    )
-    return [warn(message)]
-
-
-# Checks of the draws.
-
-
-def _check_fit_to_stage_one(draws: Draws, study: Study) -> list[Note]:
-    """Warn if the draws do not predict stage one, as when they are in other units."""
-    rows = study.covariates.select_subset(_MAX_ROWS_FOR_FIT_CHECK)
-    units = study.units.take(rows)
-    is_missing = study.missing[rows]
-    is_respondent = ~is_missing
-    predicted = _predict_stage_one(draws.take(draws.space_evenly(_N_DRAWS_FOR_FIT_CHECK)), units)
-
-    failures = []
-    probability = predicted.missing_probability
-    if _has_systematic_errors(units.w, is_missing - probability, probability * (1 - probability)):
-        failures.append("who is missing")
-    errors = (study.y[rows] - predicted.mean)[is_respondent]
-    if _has_systematic_errors(units.x[:, is_respondent], errors, predicted.variance[is_respondent]):
-        failures.append("the respondents' outcomes")
-    if not failures:
-        return []
-    message = (
-        f"The draws do not predict {' or '.join(failures)}, so a design from them would mislead. "
-        "Check that they come from these data, that the coefficients are in the data's own units "
-        "(not for centred or scaled columns), and that lam and psi describe being missing, not "
-        "responding."
-    )
-    return [warn(message)]
-
-
-class _StageOnePrediction(NamedTuple):
-    """For each unit: P(M = 1 | x), and the mean and the variance of y given x and M = 0."""
-
-    missing_probability: Floats
-    mean: Floats
-    variance: Floats
-
-
-def _predict_stage_one(draws: Draws, units: Units) -> _StageOnePrediction:
-    """Compute each unit's prediction under each draw by quadrature, and average over the draws."""
-    n_draws = len(draws)
-    missing_probability, mean, variance = np.zeros((3, len(units)))
-    with np.errstate(all="ignore"):
-        for _, nodes in draws.nodes(units, rough=True):
-            y = nodes.outcome.y
-            responding_at_nodes = 1 - draws.model.g.probability(nodes.eta) + 1e-100
-            response_probability = nodes.mean(responding_at_nodes)
-            draw_mean = nodes.mean(responding_at_nodes * y) / response_probability
-            squared_errors = (y - draw_mean[:, None]) ** 2
-            draw_variance = nodes.mean(responding_at_nodes * squared_errors) / response_probability
-            missing_probability += (1 - response_probability).sum(axis=0) / n_draws
-            mean += draw_mean.sum(axis=0) / n_draws
-            variance += draw_variance.sum(axis=0) / n_draws
-    return _StageOnePrediction(missing_probability, mean, variance)
-
-
-def _has_systematic_errors(terms: Floats, errors: Floats, variance: Floats) -> bool:
-    """Return whether a score test finds that the errors follow the terms, clearly and by much.
-
-    `terms` has the shape (terms, units). The statistic is the sum of squares that the weighted
-    terms explain in the standardised errors, which is chi-squared if the model holds.
-    """
-    if not np.isfinite(errors + variance).all():
-        return True
-    sd = np.sqrt(np.maximum(variance, 1e-12 * np.mean(errors**2)))
-    weighted_terms = (terms * sd).T
-    weighted_terms = weighted_terms / (np.linalg.norm(weighted_terms, axis=0) + 1e-300)
-    coefficients, *_ = np.linalg.lstsq(weighted_terms, errors / sd)
-    statistic = float(np.sum((weighted_terms @ coefficients) ** 2))
-    pvalue = special.chdtrc(len(terms), statistic)
-    return pvalue < _MISFIT_LEVEL and statistic > _MIN_MISFIT**2 * len(errors)
-
-
-def _check_psi(draws: Draws, prior: JointPrior, trace: Trace) -> list[Note]:
-    """Warn if psi is always 0, or if it was sampled and has learnt from the outcome's shape."""
-    if not draws.psi.any():
-        message = (
-            f"psi is 0 in every draw, which is MAR, so no design has power. {_HOW_TO_HOLD_PSI}"
-        )
-        return [warn(message)]
-    if trace.is_psi_held:
-        return []
-    prior_psi = prior.draw_psi(_N_PRIOR_DRAWS, np.random.default_rng(0))
-    low, prior_median, high = np.quantile(prior_psi, special.ndtr([-1, 0, 1]), axis=0)
-    prior_sd = np.maximum((high - low) / 2, 1e-100)
-    departure = describe_influential_departure(
-        prior.standard.study, (draws.psi - prior_median) / prior_sd
-    )
-    if not departure:
-        return []
-    message = (
-        f"The draws of psi lie far from its prior, and {departure}. A joint model takes any such "
-        f"shape for MNAR, so this psi may be an artefact. {_HOW_TO_HOLD_PSI} If the model's prior "
-        "is not the default, state it in priors=."
-    )
-    return [warn(message)]

@@ -14,6 +14,7 @@ from bayes_mnar.aliases import JsonObject
 from bayes_mnar.design.favoured import describe_selection_table
 from bayes_mnar.design.graded.search import explain_why_not_graded
 from bayes_mnar.design.joint_power import build_joint_scores
+from bayes_mnar.design.monte_carlo import get_held_psi
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.display import format_number
 from bayes_mnar.errors import format_list
@@ -235,9 +236,11 @@ def _introduce_prior(design: Design) -> str:
     group = design.problem.groups[0]
     if len(design.problem.groups) > 1 or group.psi.shape[1] > 1 or not np.ptp(group.psi):
         return "Averaged over the draws of psi,"
-    low, high = np.quantile(
-        group.psi[:, 0], [0.05, 0.95], weights=design.risk.weights, method="inverted_cdf"
-    )
+    held = get_held_psi(design.problem)
+    if held is not None and held.spread is None:
+        return f"Averaged over the {held.n_values} values at which psi was held,"
+    psi = group.psi[:, 0] if held is None else held.spread
+    low, high = np.quantile(psi, [0.05, 0.95], weights=design.risk.weights, method="inverted_cdf")
     step = choose_outcome_step(group.terms, group.value_labels)
     if step is None:
         interval = f"psi between {low:.2g} and {high:.2g}"
@@ -246,6 +249,11 @@ def _introduce_prior(design: Design) -> str:
         ratio = "that odds ratio" if design.detectable else f"the odds ratio for {step.words}"
         interval = (
             f"{ratio} between {step.format_odds_ratio(low)} and {step.format_odds_ratio(high)}"
+        )
+    if held is not None:
+        return (
+            f"The prior whose quantiles are the {held.n_values} held values of psi puts "
+            f"{interval}, with probability 0.9. Averaged over those values,"
         )
     return f"The {_name_prior(design)} puts {interval}, with probability 0.9. Averaged over it,"
 
@@ -315,9 +323,10 @@ def _describe_lack_of_gain(design: Design) -> list[str]:
 def _describe_too_few_missing(design: Design) -> list[str]:
     """Return a sentence if, under some of many draws, the budget exceeds the missing units."""
     share = design.share_capped
-    if share > 0 and design.problem.enlarges_by_scenario and design.rule.support.sides:
+    if share > 0 and design.problem.enlarges_by_draw and design.rule.support.sides:
+        noun = "draws" if design.problem.is_sampled else "scenarios"
         return [
-            f"Under {share:.0%} of the scenarios the region holds too few missing "
+            f"Under {share:.0%} of the {noun} the region holds too few missing "
             "units, and is enlarged as a plan would enlarge it."
         ]
     if share > 0 and len(design.problem) > 1:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.design import description, optimality
+from bayes_mnar.design import description, monte_carlo, optimality
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.detectable_effect import find_detectable_psi
 from bayes_mnar.design.estimate_objective import compute_estimate_variances, get_variance_tables
@@ -31,6 +31,7 @@ from bayes_mnar.design.outcome_importance import (
 )
 from bayes_mnar.design.pooled import PooledProblem
 from bayes_mnar.design.problem import N_DRAWS_FOR_COUNTS, Problem
+from bayes_mnar.design.region_uncertainty import RegionUncertainty, find_region_uncertainty
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result, Text
 from bayes_mnar.errors import DesignError, suggest_name
@@ -230,9 +231,15 @@ class Design(Result):
         return self.mean_of("power") if self.is_one_test else self.forecast.average_column("power")
 
     def power_interval(self, level: float = 0.9) -> tuple[float, float]:
-        """Return the central interval that holds the power under the share `level` of the draws."""
+        """Return the central interval that holds the power under the share `level` of the draws.
+
+        A psi that was held at a few quantiles is spread over the prior that they stand for.
+        """
         tail = (1 - require_proportion("level", level)) / 2
         power, weights = self.by_draw[["power", "weight"]].to_numpy().T
+        held = monte_carlo.get_held_psi(self.problem)
+        if held is not None and held.spread is not None:
+            power = monte_carlo.compute_power_at_other_psi(self.problem, self.rule, held.spread)
         low, high = np.quantile(power, [tail, 1 - tail], weights=weights, method="inverted_cdf")
         return float(low), float(high)
 
@@ -431,7 +438,10 @@ class Design(Result):
             return None
         if not self.problem.is_sampled:
             return 0.0
-        return self.risk.compute_standard_error(self.risk.compute_values(self.problem, self.rule))
+        if self.risk.is_maximin:
+            return None
+        influence = self.risk.compute_influence(self.risk.compute_values(self.problem, self.rule))
+        return monte_carlo.compute_monte_carlo_error(self.problem, influence, self.risk.weights)
 
     @property
     def duality_gap(self) -> float | None:
@@ -448,6 +458,30 @@ class Design(Result):
     def near_optimal(self, within: float = 0.01) -> pd.DataFrame:
         """Tabulate the range of each bound over which the criterion is `within` of the best."""
         return optimality.tabulate_bound_ranges(self, within)
+
+    def uncertainty(self, draws: int = 200) -> RegionUncertainty:
+        """Find the locally optimal region of each draw, to see how uncertain C_A is.
+
+        Parameters
+        ----------
+        draws : int, default 200
+            The most draws to use. They are spread evenly over psi. All scenarios are used.
+
+        Returns
+        -------
+        RegionUncertainty
+            It has the `edges` of each draw's region, the `probability(data)` that each row lies in
+            C_A, and a `plot` of that in one or two covariates.
+
+        Examples
+        --------
+        >>> import bayes_mnar as bm
+        >>> truth = bm.load_scenario("example1")
+        >>> design = bm.robust_design([truth, truth.replace(lam=[-1.5, 0.4])], c1=0.3)
+        >>> design.uncertainty().edges.shape
+        (2, 2)
+        """
+        return find_region_uncertainty(self, draws)
 
     def frontier(self) -> pd.DataFrame:
         """Tabulate the most power at each standard error, for a range of `se_tolerance`."""

@@ -37,7 +37,6 @@ _MAXIMIN_TAIL = 1e-12
 """A tail so thin that the worst draw alone fills it."""
 _RELATIVE_STEP = 1e-5
 """The step of the central difference that gives a utility's slope."""
-_N_BOOTSTRAP_SAMPLES = 400
 
 
 class Allocation(Protocol):
@@ -262,19 +261,15 @@ class Risk:
         rise = self.compute_utility(values + step) - self.compute_utility(values - step)
         return self.weigh_draws(self.compute_utility(values)) * rise / (2 * step)
 
-    def compute_standard_error(self, values: Floats) -> float | None:
-        """Return the criterion's Monte Carlo error over independent draws, or None for a minimum.
+    def compute_influence(self, values: Floats) -> Floats:
+        """Return a number for each draw whose weighted mean errs as the criterion does.
 
-        It is found by a bootstrap that gives the draws exponential weights.
+        For the mean of a tail, that is the draw's shortfall from the tail's boundary, over the
+        tail's share. A minimum has no such number.
         """
-        if self.is_maximin:
-            return None
-        rng = np.random.default_rng(0)
-        counts = rng.exponential(size=(_N_BOOTSTRAP_SAMPLES, len(values))) * self.weights
-        bootstrap_weights = counts / counts.sum(axis=1, keepdims=True)
+        assert not self.is_maximin
         utility = self.compute_utility(values)
-        replicates = [
-            replace(self, weights=weights).weigh_draws(utility) @ utility
-            for weights in bootstrap_weights
-        ]
-        return float(np.std(replicates))
+        if self.is_average:
+            return utility
+        boundary = utility[self.weigh_draws(utility) > 0].max()
+        return np.minimum(utility - boundary, 0) / self.tail

@@ -32,15 +32,16 @@ from bayes_mnar.design.outcome_importance import (
 from bayes_mnar.design.points import MANY_DRAWS, MAX_DESIGN_ROWS, build_points, can_merge_rows
 from bayes_mnar.design.request import Request
 from bayes_mnar.design.standard_error import build_target
-from bayes_mnar.design.target_moments import note_capped_means
+from bayes_mnar.design.target_moments import note_capped_means, note_infinite_variance
 from bayes_mnar.errors import DesignError, format_list
-from bayes_mnar.model.region import EVERYONE, Rule
+from bayes_mnar.model.region import EVERYONE, Region, Rule, find_enlargement
 from bayes_mnar.notes import Kind, Note, as_note, drop_notes
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import DaskClient, run_tasks
 from bayes_mnar.parameter_draws.draws import Draws, concatenate_draws, get_draws
 from bayes_mnar.parameter_draws.empirical_prior import build_planning_draws
 from bayes_mnar.parameter_draws.posteriors import DesignSource, Posteriors
+from bayes_mnar.parameter_draws.sampling import Sampling, get_sampling
 
 # A *cell* is one row under one draw. The time that a rule's metrics take grows with their number.
 _MAX_CELLS = 2_000_000
@@ -51,6 +52,9 @@ _MIN_SKETCH_DRAWS = 20
 _MAX_SKETCH_DRAWS = 100
 N_DRAWS_FOR_COUNTS = 50
 """The draws of a sample from which the missing units at each row are counted."""
+_MAX_ENLARGEMENTS = 20
+"""The draws of a sample share so many sizes of a region that is too small."""
+_N_POINTS_FOR_ENLARGEMENT = 2048
 
 
 class MissingByRow(NamedTuple):
@@ -84,6 +88,8 @@ class Problem:
     """In a study of several outcomes, each one's part of the request's target."""
     source: Any = None
     """In a study of several outcomes, this one's posterior, whose class lies in a higher layer."""
+    sampling: tuple[Sampling, ...] = ()
+    """How each source's draws were made. A draw's label is its position among them all."""
     cache_by_rule: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
     """What has been computed for a rule under this request."""
     cache_for_any_budget: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
@@ -115,7 +121,11 @@ class Problem:
             labels = pd.Index(list(by_name), name="scenario")
         else:
             labels = pd.RangeIndex(sizes.sum(), name="draw")
-        notes = [note for part in parts for note in note_capped_means(part)]
+        notes = [
+            note
+            for part in parts
+            for note in (*note_capped_means(part), *note_infinite_variance(part))
+        ]
         problem = cls(
             groups=tuple(concatenate_draws(run) for run in compatible_runs),
             weights=np.repeat(probabilities / sizes, sizes),
@@ -123,6 +133,7 @@ class Problem:
             source_index=np.repeat(np.arange(len(parts)), sizes),
             request=request,
             notes=tuple(dict.fromkeys(notes)),
+            sampling=tuple(get_sampling(part) for part in by_name.values()),
         )
         return problem.thin_to_affordable()
 
@@ -187,9 +198,9 @@ class Problem:
         return any(group.psi_pattern or group.covariates.survey_design for group in self.groups)
 
     @property
-    def enlarges_by_scenario(self) -> bool:
-        """Whether the draws are rival scenarios, each of which enlarges a region as it needs."""
-        return len(self) > 1 and not self.is_sampled and self.study is None
+    def enlarges_by_draw(self) -> bool:
+        """Whether each draw has its own missing units, and so enlarges a region as it needs."""
+        return len(self) > 1 and self.study is None
 
     def get_target(self, group: Draws) -> str | None:
         """Return the formula to be estimated for these draws' outcome, or None for its mean."""
@@ -356,33 +367,60 @@ class Problem:
         by_group = []
         for k, n_missing in enumerate(self._missing_by_group):
             (metrics,) = self._compute_for_group(self.groups[k], n_missing, [rule], rough=rough)
-            if self.enlarges_by_scenario and rule.support.sides:
-                self._enlarge_by_scenario(metrics, k, rule, rough=rough)
+            if self.enlarges_by_draw and rule.support.sides:
+                self._enlarge_by_draw(metrics, k, rule.support, rough=rough)
             by_group.append(metrics)
         return {name: np.concatenate([part[name] for part in by_group]) for name in by_group[0]}
 
-    def _enlarge_by_scenario(
-        self, metrics: Metrics, group_number: int, rule: Rule, *, rough: bool
+    def _enlarge_by_draw(
+        self, metrics: Metrics, group_number: int, region: Region, *, rough: bool
     ) -> None:
-        """Overwrite a group's `metrics` under each scenario in which the region is too small.
+        """Overwrite a group's `metrics` under each draw in which the region is too small.
 
         The new figures are those of the region as a plan would enlarge it. Only ``needed`` stays,
-        to show that it was too small.
+        to show that it was too small. In a sample, draws that need nearly the same enlargement
+        share the largest of theirs.
         """
+        short_draws = np.flatnonzero(metrics["needed"] > MAX_NEEDED_RATE)
+        if not len(short_draws):
+            return
         group = self.groups[group_number]
         n_missing = self._missing_by_group[group_number]
-        for draw in np.flatnonzero(metrics["needed"] > MAX_NEEDED_RATE):
-            by_row = self.missing_by_row[group_number]
-            n_contacts = self.compute_spend(group, n_missing)[draw]
-            enlarged = rule.support.enlarged_to_hold(
-                by_row.frame, n_contacts, group.covariates.sd, by_row.n_missing[draw]
+        n_contacts = self.compute_spend(group, n_missing)
+        frame, missing_by_row = self._count_missing_under_every_draw(group_number)
+        sd = group.covariates.sd
+        distance = region.distance(frame, sd)
+        amounts = [
+            find_enlargement(distance, missing_by_row[draw], n_contacts[draw])[0]
+            for draw in short_draws
+        ]
+
+        n_sizes = min(len(short_draws), _MAX_ENLARGEMENTS) if self.is_sampled else len(short_draws)
+        # A batch is integrated over the covariates as its whole group is.
+        rough = rough or (len(group) > MANY_DRAWS and self.is_sampled and not self.n_rows)
+        for batch in np.array_split(short_draws[np.argsort(amounts)], n_sizes):
+            neediest = batch[-1]
+            enlarged = region.enlarged_to_hold(
+                frame, n_contacts[neediest], sd, missing_by_row[neediest]
             )
-            scenario = slice(draw, draw + 1)
             (new_metrics,) = self._compute_for_group(
-                group.take(scenario), n_missing[scenario], [enlarged], rough=rough
+                group.take(batch), n_missing[batch], [enlarged], rough=rough
             )
             for name in new_metrics.keys() - {"needed"}:
-                metrics[name][scenario] = new_metrics[name]
+                metrics[name][batch] = new_metrics[name]
+
+    def _count_missing_under_every_draw(self, group_number: int) -> MissingByRow:
+        """Return rows of one group's covariates, and the missing units at each under every draw."""
+        if not self.is_sampled:
+            return self.missing_by_row[group_number]
+        key = ("missing by row", group_number)
+        if key not in self.cache_for_any_budget:
+            group = self.groups[group_number]
+            n_points = MAX_DESIGN_ROWS if self.n_rows else _N_POINTS_FOR_ENLARGEMENT
+            frame = group.covariates.select_points(n_points)
+            probability = group.compute_missing_probability(group.build_units(frame), rough=True)
+            self.cache_for_any_budget[key] = MissingByRow(frame, probability * group.n / len(frame))
+        return self.cache_for_any_budget[key]
 
     def _compute_for_group(
         self, group: Draws, expected_missing: Floats, rules: Sequence[Rule], *, rough: bool

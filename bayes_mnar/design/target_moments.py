@@ -14,6 +14,7 @@ from bayes_mnar.design.points import find_equal_rows
 from bayes_mnar.errors import DesignError, format_list
 from bayes_mnar.estimators.targets import Target
 from bayes_mnar.model.families.log_link import LogLink
+from bayes_mnar.model.families.student_t import MAX_NU_WITHOUT_VARIANCE
 from bayes_mnar.model.outcome_integral import Nodes
 from bayes_mnar.model.terms import Units
 from bayes_mnar.notes import Note, Severity
@@ -169,6 +170,22 @@ def _estimate_dispersion(study: Study) -> float:
     log_ratio = np.log(observed.sum() / expected.sum())
     standard_error = np.linalg.norm(observed / observed.sum() - expected / expected.sum())
     return float(np.exp(np.sign(log_ratio) * max(abs(log_ratio) - standard_error, 0.0)))
+
+
+def note_infinite_variance(draws: Draws) -> tuple[str, ...]:
+    """Return a warning if, under many draws, a Student-t outcome has no variance."""
+    if "nu" not in draws.values:
+        return ()
+    share = np.mean(draws.nu <= MAX_NU_WITHOUT_VARIANCE)
+    if share < _MIN_SHARE_OF_DRAWS:
+        return ()
+    text = (
+        f"In {share:.0%} of the draws nu is {MAX_NU_WITHOUT_VARIANCE:g} or less, and "
+        f"{draws.model.outcome!r} has no finite variance. A predicted standard error then means "
+        "little, and the predicted power can be too high. Check it with simulate_power, or "
+        "transform the outcome."
+    )
+    return (Note(text, severity=Severity.WARNING, outcomes=[draws.model.outcome]),)
 
 
 def note_capped_means(draws: Draws) -> tuple[str, ...]:

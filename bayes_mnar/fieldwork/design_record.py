@@ -60,6 +60,8 @@ def build_design_record(
         "purpose": design.purpose,
         "formula": design.request.target,
     }
+    if any(group.rests_on_users_model for group in design.problem.groups):
+        record["users_model"] = True  # `update` warns that it fits another.
     mismatch = _explain_mismatch(design, request.budget, studies, is_excluded)
     if mismatch is not None:
         record["notes"].append(mismatch)

@@ -36,6 +36,7 @@ from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.limits import require_whole_number
 from bayes_mnar.model import theory
 from bayes_mnar.model.priors import Priors
+from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Note, Severity, as_note, select_outcome_notes
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
@@ -481,6 +482,17 @@ class FollowUp(Result):
         undo a correction that came with the answers.
         """
         return follow_up_views.attach_study_table(self, data)
+
+    # For the user's own PyMC model
+
+    def list_columns(self) -> list[str]:
+        """Return the names of the plan's covariates, and of the columns of any attached table."""
+        attached = () if self.data is None else self.data.columns
+        return list(dict.fromkeys([*self.study.frame.columns, *attached]))
+
+    def read_for_model(self, model: SelectionModel) -> tuple[AugmentedSample, tuple[str, ...]]:
+        """Return the augmented sample with its study under another model, and the notes on it."""
+        return follow_up_views.read_for_model(self, model)
 
     # Further fieldwork
 

@@ -1,6 +1,6 @@
-"""Follow-ups made from another: as of an earlier wave, for other outcomes, or with new data.
+"""Follow-ups made from another: as of an earlier wave, or with other outcomes, data or models.
 
-These functions do the work of `FollowUp.after`, `with_outcomes` and `with_data`.
+These functions do the work of `FollowUp.after`, `with_outcomes`, `with_data` and `read_for_model`.
 """
 
 from __future__ import annotations
@@ -14,9 +14,18 @@ import pandas as pd
 
 from bayes_mnar.checks.answering import check_answers
 from bayes_mnar.checks.model_checks import run_model_checks
-from bayes_mnar.data.stage_one import check_stage_one
+from bayes_mnar.data.augmented_sample import AugmentedSample
+from bayes_mnar.data.outcome_column import require_in_family
+from bayes_mnar.data.stage_one import check_stage_one, read_study
 from bayes_mnar.data.studies import find_outcome_positions
-from bayes_mnar.errors import ModelError, merge_outcome_notes, run_for_each_outcome, warn
+from bayes_mnar.data.study import Study
+from bayes_mnar.errors import (
+    ModelError,
+    format_list,
+    merge_outcome_notes,
+    run_for_each_outcome,
+    warn,
+)
 from bayes_mnar.fieldwork.corrections import (
     align_rows,
     apply_corrections,
@@ -30,8 +39,9 @@ from bayes_mnar.fieldwork.recovery_models import find_settled_contacts
 from bayes_mnar.fieldwork.respondent_order import extend_random_order, has_any_outcome
 from bayes_mnar.fieldwork.unplanned import read_unplanned_outcome
 from bayes_mnar.files.dispositions import Status
-from bayes_mnar.frames import as_pandas
-from bayes_mnar.notes import Kind, drop_notes, select_outcome_notes
+from bayes_mnar.frames import as_pandas, with_column
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.notes import Kind, Note, drop_notes, select_outcome_notes
 from bayes_mnar.numerics.workers import make_rng
 
 if TYPE_CHECKING:
@@ -167,3 +177,67 @@ def attach_study_table(follow_up: FollowUp, data: pd.DataFrame) -> FollowUp:
     notes += map(warn, describe_corrections(corrections))
     all_notes = (*drop_notes(follow_up.notes, Kind.CORRECTED), *notes)
     return replace(follow_up, parts=parts, plan=plan, data=table, notes=all_notes)
+
+
+def read_study_under_model(study: Study, model: SelectionModel, covariates: pd.DataFrame) -> Study:
+    """Return the same units and outcomes under another model, which reads these `covariates`."""
+    table = with_column(covariates, model.outcome, study.model.labelled(study.raw))
+    read = read_study(model.replace(survey=None), table)
+    if not np.array_equal(read.raw, study.raw, equal_nan=True):
+        raise ModelError(
+            f"This model scores the values of {model.outcome!r} otherwise than the plan does. Give "
+            f"it the plan's family={study.model.family!r} and levels={study.model.levels!r}."
+        )
+    return replace(
+        study,
+        model=read.model.replace(survey=study.model.survey),
+        sample=replace(study.sample, frame=read.frame),
+    )
+
+
+def read_for_model(
+    follow_up: FollowUp, model: SelectionModel
+) -> tuple[AugmentedSample, tuple[str, ...]]:
+    """Return the augmented sample of the model's outcome, with the study under that model.
+
+    The model may have another family and other terms than the plan's. The notes are returned too.
+    """
+    follow_up = follow_up.of(model.outcome)
+    study = follow_up.study
+    if follow_up.has_several_outcomes:
+        raise ModelError(
+            f"A posterior is of one outcome, and {model.outcome!r} has one for each category."
+        )
+    if model.link != study.model.link:
+        raise ModelError(
+            f"The plan has the {study.model.link} link, on which its augmented sample depends. "
+            f"Give the model link={study.model.link!r}."
+        )
+    absent = [name for name in model.covariates if name not in follow_up.list_columns()]
+    if absent:
+        raise ModelError(
+            f"The follow-up has no column {format_list(absent)}. A plan holds its own model's "
+            "columns alone: attach the study's table with follow_up.with_data(data)."
+        )
+    covariates = study.frame
+    for name in model.covariates:
+        if name not in covariates:
+            assert follow_up.data is not None
+            column = study.sample.codes.blank_missing(follow_up.data[name])
+            covariates = with_column(covariates, name, column.set_axis(covariates.index))
+
+    study = read_study_under_model(study, model, covariates)
+    require_in_family(study.model, follow_up.values, follow_up.ids.text)
+    notes = (*follow_up.notes, *warn_of_ineligible_in_posterior(follow_up))
+    return replace(follow_up.augmented, study=study), notes
+
+
+def warn_of_ineligible_in_posterior(follow_up: FollowUp) -> list[Note]:
+    """Warn that a posterior of the selection model counts any ineligible units too."""
+    if not follow_up.ineligible.any():
+        return []
+    message = (
+        "Some contacts were ineligible. This posterior's corrected means and imputations still "
+        "count every unit. For the eligible units, use estimate or posterior_estimate."
+    )
+    return [warn(message, kind=Kind.POSTERIOR_ONLY)]

@@ -397,7 +397,7 @@ class SelectionModel:
 
     def to_pymc(
         self,
-        data: pd.DataFrame,
+        data: Any,
         priors: Mapping[str, Any] | None = None,
         *,
         drop_incomplete: bool = False,
@@ -405,7 +405,9 @@ class SelectionModel:
         """Build the joint model of these data as a `pm.Model`, to change and give to `from_pymc`.
 
         It can be sampled as it is. Its free variables are ``beta``, ``lam``, ``psi`` and the
-        family's own, such as ``sigma``, in the data's units. The arguments are those of `fit`.
+        family's own, such as ``sigma``, in the data's units. The arguments are those of `fit`,
+        but `data` may be a `FollowUp` too. The recovered units then leave the dimension
+        "nonrespondent", and join the respondents.
         """
         from bayes_mnar.bayes.user_pymc import build_user_pymc_model
 

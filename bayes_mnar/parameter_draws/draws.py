@@ -5,7 +5,7 @@ them to integrate over the unknown outcomes, and simulations to generate studies
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
@@ -41,7 +41,7 @@ _N_UNITS_FOR_SORTING = 16
 """The draws are put in batches by the effect of psi on so many units."""
 _IMPUTED_UNITS_PER_BLOCK = 2_000
 _MIN_TILT = 1e-250
-"""Added to Pr(M = 1 | x, y), so that some node has mass even if that underflows at them all."""
+"""Added to Pr(M | x, y), so that some node has mass even if that underflows at them all."""
 _LOG_MEAN_RANGE = 25.0
 """How far below its upper limit the log of a unit's mean can lie."""
 
@@ -78,6 +78,8 @@ class Draws:
     """If psi is not the same for everyone: gives the terms that the values ``psi_by`` multiply."""
     max_log_mean: float | None = None
     """For planning under a log link: the upper limit on the log of a unit's mean."""
+    is_from_pymc: bool = field(default=False, kw_only=True)
+    """Whether the user sampled them, from a PyMC model that may differ from the package's."""
 
     def __post_init__(self) -> None:
         for values in self.values.values():
@@ -100,6 +102,11 @@ class Draws:
     def outcome_source(self) -> object:
         """What gives the outcome's distribution, or None if the model's own family does."""
         return None
+
+    @property
+    def rests_on_users_model(self) -> bool:
+        """Whether they come from the user's own PyMC model, or from the user's predictions."""
+        return self.is_from_pymc or self.outcome_source is not None
 
     @property
     def value_labels(self) -> Labels:
@@ -331,9 +338,15 @@ class Draws:
         return np.where(is_undefined, -np.inf, eta), is_undefined
 
     def sample_missing(self, units: Units, rng: np.random.Generator) -> Floats:
-        """Draw outcomes given x and M = 1, of shape (draws, units).
+        """Draw outcomes given x and M = 1, of shape (draws, units)."""
+        return self.sample_given_missingness(units, np.ones(len(units), dtype=bool), rng)
 
-        Their density is proportional to f(y | x) Pr(M = 1 | x, y). Each is a weighted pick among
+    def sample_given_missingness(
+        self, units: Units, is_missing: Flags, rng: np.random.Generator
+    ) -> Floats:
+        """Draw outcomes given x and each unit's M, of shape (draws, units).
+
+        Their density is proportional to f(y | x) Pr(M | x, y). Each is a weighted pick among
         nodes that are shifted at random.
         """
         y = np.empty((len(self), len(units)))
@@ -347,7 +360,8 @@ class Draws:
                 )
                 rule, z = compute_z_at_nodes(block, rule)
                 pi = self.model.g.probability(draw.lam @ block.w + draw.psi[0] @ z)
-                y[index, columns] = sample_tilted_nodes(rule, pi + _MIN_TILT, rng)
+                tilt = np.where(is_missing[columns], pi, 1 - pi)
+                y[index, columns] = sample_tilted_nodes(rule, tilt + _MIN_TILT, rng)
         return y
 
 

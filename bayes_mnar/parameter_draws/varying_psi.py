@@ -29,6 +29,7 @@ from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws, DrawSource, get_draws
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.parameter_draws.resampled import RealOutcomes
+from bayes_mnar.parameter_draws.sampling import Sampling, get_sampling
 
 N_PATTERN_ROWS = 20_000
 """A pattern is standardised on so many rows that stand for the population."""
@@ -120,6 +121,16 @@ class VaryingPsi(Result):
     def psi_from(self) -> str | None:
         """Which data the source's psi learns from, if it is a posterior."""
         return getattr(self.source, "psi_from", None)
+
+    @property
+    def sampling(self) -> Sampling:
+        """How the source's draws were made. Each counts as often as it is repeated here."""
+        sampling = get_sampling(self.source)
+        positions = np.arange(len(self.draws)) % sampling.n_draws
+        held = sampling.held_psi
+        if held is not None and held.spread is not None:
+            held = held._replace(spread=held.spread[positions])
+        return sampling._replace(stratified=sampling.stratified[positions], held_psi=held)
 
     def refit(self, priors: Mapping[str, Any]) -> "VaryingPsi":
         """Return the same variation in psi, about the source's draws under other priors."""

@@ -147,13 +147,19 @@ def plot_sensitivity(table: pd.DataFrame, threshold: float, ax: Axes | None) -> 
 
 
 def plot_implied_biases(
-    missing_rate: pd.Series, biases: pd.DataFrame, response: str, ax: Axes | None
+    missing_rate: pd.Series,
+    biases: pd.DataFrame,
+    response: str,
+    ax: Axes | None,
+    observed_rate: float | None = None,
 ) -> Axes:
     """Plot each column of `biases` against the missing rate, with a point for each prior draw."""
     ax = prepare_axes(ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
     for (name, values), colour in zip(biases.items(), COLOURS, strict=False):
         ax.plot(100 * missing_rate, values, ".", color=colour, alpha=0.4, markersize=4, label=name)
+    if observed_rate is not None:
+        ax.axvline(100 * observed_rate, color="black", linestyle="--", label="observed")
     ax.set(xlabel="outcomes missing (%)", ylabel=escape_label(f"bias in the mean of {response}"))
     ax.legend(frameon=False, markerscale=3)
     return ax

@@ -23,7 +23,6 @@ _N_DRAWS_SHOWN = 300
 _MAX_SCENARIOS = 20
 """More rows than this are shown as draws, faint and with jitter."""
 _N_CURVE_POINTS = 200
-_NEGLIGIBLE_LOSS = 1e-3
 
 
 # Comparisons of designs.
@@ -78,6 +77,31 @@ def plot_local_design_power(
         style = _LINE_STYLES[index % len(_LINE_STYLES)]
         ax.axhline(power, color=colour, linestyle=style, label=escape_label(name))
     ax.set(xlabel=escape_label(f"guessed {local_power.index.name}"), ylabel="expected power")
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_designs_by_budget(values: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
+    """Plot a line for each design (columns) against the budget (rows).
+
+    Random recovery must be the last column.
+    """
+    ax = prepare_axes(ax)
+    values = values.sort_index()
+    *designs, random_recovery = values.columns
+    for index, name in enumerate(designs):
+        ax.plot(
+            values[name],
+            color=COLOURS[index % len(COLOURS)],
+            marker=_MARKERS[index % len(_MARKERS)],
+            # Hollow and ever smaller, so that designs which coincide all stay visible.
+            markersize=max(9 - 2 * index, 4),
+            markerfacecolor="none",
+            label=escape_label(name),
+        )
+    ax.plot(values[random_recovery], ".--", color=GREY, label=escape_label(random_recovery))
+    xlabel = C1_LABEL if values.index.name == "c1" else "missing units followed up"
+    ax.set(xlabel=xlabel, ylabel=escape_label(label))
     ax.legend(frameon=False)
     return ax
 
@@ -159,8 +183,7 @@ def plot_power_across_priors(loss: pd.DataFrame, power: pd.DataFrame, ax: Axes |
     The loss is the power by which a design falls short of the best one in its column.
     """
     ax = prepare_axes(ax)
-    largest_loss = loss.to_numpy().max()
-    darkest = max(largest_loss, _NEGLIGIBLE_LOSS) * 1.4
+    darkest = 1.4 * loss.to_numpy().max()
     image = ax.imshow(loss, cmap="Oranges", vmin=0, vmax=darkest, aspect="auto")
     for (row, column), value in np.ndenumerate(power.to_numpy()):
         ax.text(column, row, f"{value:.3f}", ha="center", va="center", fontsize="small")
@@ -170,11 +193,7 @@ def plot_power_across_priors(loss: pd.DataFrame, power: pd.DataFrame, ax: Axes |
     ax.set(
         xlabel="truth from this prior", ylabel="designed under this prior", title="Expected power"
     )
-    if largest_loss < _NEGLIGIBLE_LOSS:
-        image.set_visible(False)
-        ax.set_title(f"Expected power: no design loses as much as {_NEGLIGIBLE_LOSS} to another")
-    else:
-        ax.figure.colorbar(image, ax=ax, label="power lost to the best in the column")
+    ax.figure.colorbar(image, ax=ax, label="power lost to the best in the column")
     return ax
 
 

@@ -26,16 +26,22 @@ def plot_estimates(
 ) -> Axes:
     """Plot each corrected estimate with its interval, beside the MAR and respondents' estimates.
 
-    `table` is that of `estimate`. For coefficients, a vertical line can mark zero.
+    `table` is that of `estimate`, or of a posterior, which has the design-based estimate in place
+    of the respondents'. For coefficients, a vertical line can mark zero.
     """
     ax = _prepare_forest_axes(table.index, ax)
     positions = np.arange(len(table))
     if mark_zero:
         ax.axvline(0, color=GREY, linestyle=":")
     ax.hlines(positions, table["low"], table["high"], color=BLUE)
-    ax.plot(table["estimate"], positions, "o", color=BLUE, label="corrected by the follow-up")
+    if "design_based" in table:
+        main_label, other_label, other = "posterior", "design-based", table["design_based"]
+    else:
+        main_label, other_label = "corrected by the follow-up", "respondents alone"
+        other = table["respondents"]
+    ax.plot(table["estimate"], positions, "o", color=BLUE, label=main_label)
     ax.plot(table["mar"], positions + 0.12, "^", color=ORANGE, label="under missing at random")
-    ax.plot(table["respondents"], positions + 0.24, "x", color=GREY, label="respondents alone")
+    ax.plot(other, positions + 0.24, "x", color=GREY, label=other_label)
     ax.set_xlabel(escape_label(label))
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -1,4 +1,4 @@
-"""The plot of a recovery rule over the data: a histogram of one covariate, or a scatter of two.
+"""Plots of a recovery rule over the data, and of the probability of lying in the optimal region.
 
 A region's *side* is what it allows of one covariate: some intervals, or a set of categories. Its
 *edges* are the finite ends of those intervals.
@@ -7,7 +7,7 @@ A region's *side* is what it allows of one covariate: some intervals, or a set o
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -15,9 +15,9 @@ import pandas as pd
 
 from bayes_mnar.errors import DesignError, suggest_name
 from bayes_mnar.frames import NOT_RECORDED
-from bayes_mnar.model.region import Rule, Side
-from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.plots.canvas import BLUE, GREY, LIGHT_GREY, ORANGE, escape_label, prepare_axes
+from bayes_mnar.model.region import Region, Rule, Side
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
+from bayes_mnar.plots.canvas import BLUE, GREY, ORANGE, escape_label, prepare_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +27,7 @@ _MAX_DISCRETE_VALUES = 30
 """A covariate with no more distinct values gets a bar for each, or jitter in a scatter."""
 _MAX_TICKED_VALUES = 8
 _N_BINS = 36
+_N_CELLS = 200
 _MAX_WHOLE_NUMBER_BINS = 40
 _LOG_SCALE_SKEW = 6
 """A positive covariate gets a log scale if it reaches this much further above its median than
@@ -63,9 +64,7 @@ def plot_rule(
     x, y : str or None
         The covariates to show. With `y`, the plot is a scatter.
     """
-    for name in (x, y):
-        if name is not None and name not in frame:
-            raise DesignError(f"{name!r} is not a covariate. {suggest_name(name, frame.columns)}")
+    _require_covariates(frame, x, y)
     if not len(order):
         raise DesignError("The model has no covariates, so there is no region to draw.")
     ax = prepare_axes(ax)
@@ -85,6 +84,115 @@ def plot_rule(
     ax.set_title(escape_label(title), wrap=True, fontsize="medium")
     ax.set_xlabel(_label_covariate(frame[x]))
     return ax
+
+
+def _require_covariates(frame: pd.DataFrame, *names: str | None) -> None:
+    for name in names:
+        if name is not None and name not in frame:
+            raise DesignError(f"{name!r} is not a covariate. {suggest_name(name, frame.columns)}")
+
+
+# The probability of lying in the optimal region.
+
+
+def plot_region_probability(
+    frame: pd.DataFrame,
+    missing: Floats,
+    weight_by_region: Mapping[Region, float],
+    robust: Region,
+    *,
+    ax: Axes | None,
+    x: str,
+    y: str | None,
+) -> Axes:
+    """Plot Pr(x in C_A) along `x`, or over `x` and `y`, and outline the `robust` region on it.
+
+    `weight_by_region` is the distribution of C_A. The other covariates are averaged over the rows
+    of `frame`, each of which stands for `missing` missing units.
+    """
+    _require_covariates(frame, x, y)
+    if x == y:
+        raise DesignError(f"x and y are both {x!r}. Name two covariates, or leave out y.")
+    ax = prepare_axes(ax)
+    axes = {x: ax.xaxis} if y is None else {x: ax.xaxis, y: ax.yaxis}
+    cells = {name: _divide_axis(axis, frame[name]) for name, axis in axes.items()}
+    probability = np.zeros([len(axis_cells.values) for axis_cells in cells.values()])
+    for region, weight in weight_by_region.items():
+        other_sides = {name: side for name, side in region.sides.items() if name not in axes}
+        share_held = np.average(Region(other_sides).contains(frame), weights=missing)
+        probability += weight * share_held * _mark_cells_inside(region, cells)
+
+    label = "Pr(x in $C_A$)"
+    if set(axes) != {*axes, *(name for region in weight_by_region for name in region.sides)}:
+        label += ", over the other covariates"
+    is_robust = _mark_cells_inside(robust, cells)
+    if y is None:
+        _draw_probability_curve(ax, cells[x].borders, probability, is_robust)
+        ax.set_ylabel(label)
+    else:
+        borders = cells[x].borders, cells[y].borders
+        image = ax.pcolormesh(*borders, probability.T, cmap="Blues", vmin=0, vmax=1)
+        ax.figure.colorbar(image, ax=ax, label=label)
+        _outline_cells(ax, *borders, is_robust)
+        ax.set_ylabel(_label_covariate(frame[y]))
+    ax.set_xlabel(_label_covariate(frame[x]))
+    ax.set_title(escape_label(f"This design: {robust.label}"), wrap=True, fontsize="medium")
+    ax.legend(frameon=y is not None, fontsize="small")
+    return ax
+
+
+class _Cells(NamedTuple):
+    """The division of an axis."""
+
+    borders: Floats
+    values: pd.Series
+    """The covariate's value in each cell."""
+
+
+def _divide_axis(axis: Axis, column: pd.Series) -> _Cells:
+    """Return a cell for each value of a discrete covariate, and else narrow ones over its range."""
+    positions = _place_on_axis(axis, column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        return _Cells(np.arange(len(levels) + 1) - 0.5, pd.Series(levels, dtype=column.dtype))
+    distinct = np.unique(positions[~np.isnan(positions)])
+    if len(distinct) > _N_CELLS:
+        borders = np.linspace(*np.nanquantile(positions, [0.001, 0.999]), _N_CELLS + 1)
+        return _Cells(borders, pd.Series((borders[1:] + borders[:-1]) / 2))
+    margin = np.diff(distinct).min(initial=np.ptp(distinct) or 1) / 2
+    middles = (distinct[1:] + distinct[:-1]) / 2
+    return _Cells(np.r_[distinct[0] - margin, middles, distinct[-1] + margin], pd.Series(distinct))
+
+
+def _mark_cells_inside(region: Region, cells: Mapping[str, _Cells]) -> Flags:
+    """Mark the cells that the region's sides on these covariates hold, with an axis for each."""
+    by_axis = []
+    for name, axis_cells in cells.items():
+        side = {name: region.sides[name]} if name in region.sides else {}
+        by_axis.append(Region(side).contains(axis_cells.values.to_frame(name)))
+    return by_axis[0] if len(by_axis) == 1 else np.logical_and.outer(*by_axis)
+
+
+def _draw_probability_curve(
+    ax: Axes, borders: Floats, probability: Floats, is_robust: Flags
+) -> None:
+    """Draw the probability as steps, over a band where the design's own region is."""
+    band = np.where(is_robust, 1.04, 0.0)
+    ax.stairs(band, borders, fill=True, color=ORANGE, alpha=0.18, label="this design's region")
+    ax.stairs(
+        probability, borders, baseline=None, color=BLUE, linewidth=2, label="the draws' own regions"
+    )
+    ax.set(xlim=borders[[0, -1]], ylim=(0, 1.04))
+
+
+def _outline_cells(ax: Axes, x_borders: Floats, y_borders: Floats, is_marked: Flags) -> None:
+    """Draw the boundary of the marked cells, which has the shape (x, y)."""
+    padded = np.pad(is_marked, 1)
+    x, y = np.nonzero(padded[1:, 1:-1] != padded[:-1, 1:-1])
+    style = {"color": ORANGE, "linewidth": 2.5, "clip_on": False, "capstyle": "projecting"}
+    ax.vlines(x_borders[x], y_borders[y], y_borders[y + 1], label="this design's region", **style)
+    x, y = np.nonzero(padded[1:-1, 1:] != padded[1:-1, :-1])
+    ax.hlines(y_borders[y], x_borders[x], x_borders[x + 1], **style)
 
 
 # The region's edges.
@@ -144,7 +252,7 @@ class _Bars(NamedTuple):
 def _draw_histogram(
     ax: Axes, column: pd.Series, missing: Floats, probability: Floats, edges: list[_Edge]
 ) -> None:
-    """Draw the contacts in front of the missing units, and those in front of any respondents."""
+    """Draw the missing units with the contacts among them, and any respondents below the axis."""
     values = _place_on_axis(ax.xaxis, column)
     is_recorded = ~np.isnan(values)
     bars = _choose_bars(ax, values[is_recorded], edges)
@@ -153,13 +261,13 @@ def _draw_histogram(
     # Each real row is missing or not. Any other row stands for an expected number of units.
     has_real_rows = np.isin(missing, (0, missing.max())).all()
     if has_real_rows:
-        units_per_row = np.full(len(values), max(missing.max(), 1e-300))
-        layers.insert(0, ("respondents", units_per_row, LIGHT_GREY))
+        layers.append(("respondents", missing - missing.max(), GREY))
     for label, n_units, colour in layers:
         height = np.bincount(bars.bar_of_value, n_units[is_recorded], len(bars.left))
         ax.bar(bars.left, height, bars.width, align="edge", color=colour, label=label)
     ax.set_ylabel("units" if has_real_rows else "expected units")
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.yaxis.set_major_formatter(lambda count, _: f"{abs(count):,g}")
 
 
 def _choose_bars(ax: Axes, values: Floats, edges: list[_Edge]) -> _Bars:
@@ -228,7 +336,7 @@ def _space_borders(origin: float, smallest: float, largest: float, *, step: floa
 def _draw_scatter(
     ax: Axes, x: pd.Series, y: pd.Series, missing: Floats, probability: Floats
 ) -> None:
-    """Draw the respondents in grey, and the missing units coloured by their selection probability.
+    """Draw the respondents in black, and the missing units coloured by their selection probability.
 
     A row that stands for an expected number of missing units is shown as missing at random, in
     proportion to that number.
@@ -237,13 +345,16 @@ def _draw_scatter(
     x_positions = _add_jitter(_place_on_axis(ax.xaxis, x), rng)
     y_positions = _add_jitter(_place_on_axis(ax.yaxis, y), rng)
     is_missing = rng.random(len(missing)) * missing.max() < missing
+    # The respondents are smaller, and lie on top, so that neither kind hides the other.
     ax.scatter(
         x_positions[~is_missing],
         y_positions[~is_missing],
-        s=4,
-        color=GREY,
-        alpha=0.25,
+        s=3,
+        color="black",
+        alpha=0.45,
         linewidths=0,
+        zorder=1.5,
+        label="respondents",
     )
     ax.set_ylabel(_label_covariate(y))
     _draw_missing_units(
@@ -259,14 +370,16 @@ def _draw_missing_units(ax: Axes, x: Floats, y: Floats, probability: Floats) -> 
         # A few large probabilities would otherwise leave all the others one colour.
         low, high = np.quantile(probability, [0.02, 0.98])
         points = ax.scatter(x, y, s=10, c=probability, cmap="viridis", vmin=low, vmax=high)
-        label = "chance of contact (respondents are grey)"
+        label = "chance of contact (respondents are black)"
         ax.figure.colorbar(points, ax=ax, label=label, extend="both")
         return
     for level in levels:
         has_level = rounded == level
         colour = ORANGE if level == levels[-1] else BLUE
         label = f"missing, with a chance of contact of {level:.0%}"
-        ax.scatter(x[has_level], y[has_level], s=10, color=colour, label=label)
+        ax.scatter(
+            x[has_level], y[has_level], s=14, color=colour, alpha=0.6, linewidths=0, label=label
+        )
     ax.legend(frameon=False, fontsize="small")
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -33,15 +33,20 @@ from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.design.search_options import SearchOptions
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DesignError
+from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
+from bayes_mnar.notes import as_note
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, ignore_progress, progress_bar, run_tasks
 from bayes_mnar.parameter_draws.draws import Draws, DrawSource, get_draws
 from bayes_mnar.parameter_draws.posteriors import DesignSource, Posteriors
 from bayes_mnar.parameter_draws.scenario import read_coefficients
-from bayes_mnar.plots.designs import plot_local_design_power, plot_power_gains
+from bayes_mnar.plots.designs import (
+    plot_designs_by_budget,
+    plot_local_design_power,
+    plot_power_gains,
+)
 from bayes_mnar.workflows.design_efficiency import (
     count_saved_follow_ups,
     has_restricted_optimum,
@@ -149,12 +154,62 @@ class Comparison(Result):
         return text
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class ComparisonByBudget(Result):
+    """The same comparison at several budgets, as in the paper's Table 2."""
+
+    by_budget: dict[float, Comparison]
+    """The whole comparison at each budget."""
+    table: pd.DataFrame
+    """Their tables, indexed by the budget and the design."""
+    notes: tuple[str, ...] = ()
+
+    def plot(self, ax: "Axes | None" = None, *, what: str = "power") -> "Axes":
+        """Plot each design's power against the budget, or another column such as "regret"."""
+        require_choice("what", what, list(self.table.columns.drop("rule")))
+        return plot_designs_by_budget(self._tabulate_by_design(what), what, ax)
+
+    def _tabulate_by_design(self, column: str) -> pd.DataFrame:
+        """Return one of the figures, with a row for each budget and a column for each design."""
+        return self.table[column].unstack("design")[self.table.index.unique("design")]
+
+    @property
+    def title(self) -> str:
+        """The numbers of designs and of budgets."""
+        n_designs = len(self.table.index.unique("design"))
+        return f"{n_designs} designs compared at {len(self.by_budget)} budget(s)"
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each budget and design."""
+        return self.table.copy()
+
+    def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed: the rule, its power, efficiency and regret."""
+        return self.table.filter(["rule", "power", EMPIRICAL_POWER_COLUMN, "efficiency", "regret"])
+
+    def conclusion(self) -> str:
+        """Name the design with the most power over the budgets, and give its gain."""
+        power = self._tabulate_by_design("power")
+        best = power.mean().idxmax()
+        gain = power[best] - power[RANDOM]
+        if gain.max() < NEGLIGIBLE_POWER_GAIN:
+            return (
+                f"Random recovery does as well: {best!r} has the most power over these budgets, "
+                f"and never adds {NEGLIGIBLE_POWER_GAIN:g} to it."
+            )
+        return (
+            f"Over these budgets {best!r} has the most power. It adds {gain.min():z.3f} to "
+            f"{gain.max():.3f} to that of random recovery, and most at {gain.index.name} = "
+            f"{gain.idxmax():g}."
+        )
+
+
 def compare_designs(
     source: DesignSource,
     designs: Mapping[str, Design | Region] | None = None,
     *,
-    c1: float | None = None,
-    n_recover: int | None = None,
+    c1: float | Sequence[float] | None = None,
+    n_recover: int | Sequence[int] | None = None,
     guesses: DesignSource | None = None,
     shape: Shape | None = None,
     algorithm: Literal[1, 2] = 1,
@@ -176,7 +231,7 @@ def compare_designs(
     waves: int | Sequence[float] | None = None,
     spending: Spending | None = None,
     importance: str | Mapping[str, float] | None = None,
-) -> Comparison:
+) -> Any:
     """Compare designs on power and standard error, under the same draws and budget.
 
     Parameters
@@ -187,8 +242,9 @@ def compare_designs(
         Your own, by name. The default is the robust design, and the local design at the mean of
         the draws or for each scenario. Several outcomes get the design for each of them in place of
         the local one. Random recovery is always added.
-    c1, n_recover : float or int, optional
-        The budget for all. The default is that of the first design given.
+    c1, n_recover : float, int or list, optional
+        The budget for all. The default is that of the first design given. With a list, the
+        comparison is made at each budget. Your own `designs` then keep their rules.
     guesses : Scenario, or list or dict of them, optional
         Scenarios whose local designs are added.
     psi : list of float, optional
@@ -207,23 +263,22 @@ def compare_designs(
 
     Returns
     -------
-    Comparison
-        A row for each design.
+    Comparison or ComparisonByBudget
+        A row for each design, or with a list of budgets for each budget and design.
 
     Examples
     --------
     >>> import bayes_mnar as bm
     >>> list(bm.compare_designs(bm.load_scenario("example1"), c1=0.3).to_frame().index)
     ['local', 'random']
+    >>> bm.compare_designs(bm.load_scenario("example1"), c1=[0.1, 0.3]).table.index.names
+    FrozenList(['c1', 'design'])
     """
     inherited = _inherit_request(designs)
-    draws = get_first_draws(source)
-    objective = get_objective(algorithm)
-    request = Request.from_arguments(
-        draws,
+    make_request = partial(
+        Request.from_arguments,
+        get_first_draws(source),
         inherited,
-        c1=c1,
-        n_recover=n_recover,
         money=money,
         cost=cost,
         answer_rate=answer_rate,
@@ -236,45 +291,92 @@ def compare_designs(
         spending=spending,
         importance=importance,
     )
-    problem = Problem.from_source(source, weights, request)
     if shape is None and inherited and inherited.budget.varies_by_unit:
         shape = "graded"
-    efficiency = efficiency and not problem.has_several_outcomes
-    if isinstance(source, Posteriors) and guesses is not None:
-        raise DesignError("A guess is about one outcome. Give its local design in designs=.")
+    options = SearchOptions(get_objective(algorithm), shape, criterion, tail, covariates)
+    contest = _Contest(source, weights, designs, guesses, psi, options, efficiency, progress)
 
-    # Decide which designs are to be made here.
-    robust_problems = _list_robust_problems(problem) if designs is None else {}
-    has_default_local = designs is None and psi is None and not isinstance(source, Posteriors)
-    default_sources = name_sources(source) if has_default_local else {}
-    local_sources = _name_local_sources(default_sources, objective)
-    local_sources |= _name_guessed_scenarios(guesses, draws, request)
-    psi_guesses = _name_psi_guesses(psi, source)
+    stated: dict[str, Any] = {"c1": c1, "n_recover": n_recover}
+    name = next((name for name, value in stated.items() if np.ndim(value)), None)
+    if name is None:
+        return contest.compare(make_request(**stated))
+    budgets = list(dict.fromkeys(np.ravel(stated[name]).tolist()))
+    if not budgets:
+        raise DesignError(f"The list in {name}= is empty. Give at least one budget.")
+    # Every budget is checked before the first search starts.
+    requests = {budget: make_request(**(stated | {name: budget})) for budget in budgets}
+    by_budget = {budget: contest.compare(request) for budget, request in requests.items()}
+    return _join_comparisons(by_budget, name)
 
-    options = SearchOptions(objective, shape, criterion, tail, covariates)
-    candidates = dict(designs or {})
-    n_searches = len(robust_problems) + len(local_sources) + len(psi_guesses)
-    n_rows = len(candidates) + n_searches + 1
-    n_steps = n_searches + n_rows + (_EFFICIENCY_STEPS if efficiency else 0)
-    with progress_bar("Comparing designs", n_steps, show=progress) as advance:
-        for name, robust_problem in robust_problems.items():
-            candidates[name] = Designer(robust_problem, options).find_design(advance)
-        for name, scenario in local_sources.items():
-            candidates[name] = find_local_design(scenario, request, options)
-            advance()
-        for name, guess in psi_guesses.items():
-            candidates[name] = find_local_design(source, request, options, psi=guess)
-            advance()
-        rules = {name: get_rule(design) for name, design in candidates.items()}
-        comparison = compare_rules(problem, rules, efficiency=efficiency, advance=advance)
 
-    _insert_empirical_power(comparison, source)
-    notes = (
-        *attach_source(comparison.designs[RANDOM], source).notes,
-        *comparison.notes,
-        *_explain_zero_psi(default_sources, psi_guesses, objective),
-    )
-    return replace(comparison, notes=notes, guessed=_index_by_psi(psi_guesses, draws))
+@dataclass(frozen=True, eq=False)
+class _Contest:
+    """The arguments of `compare_designs` that do not depend on the budget."""
+
+    source: DesignSource
+    weights: ArrayLike | Mapping[str, float] | None
+    designs: Mapping[str, Design | Region] | None
+    guesses: DesignSource | None
+    psi: ArrayLike | Mapping[str, float] | None
+    options: SearchOptions
+    efficiency: bool
+    progress: bool | None
+
+    def compare(self, request: Request) -> Comparison:
+        """Make the designs for one request, and compare them."""
+        source, designs, options = self.source, self.designs, self.options
+        draws = get_first_draws(source)
+        problem = Problem.from_source(source, self.weights, request)
+        efficiency = self.efficiency and not problem.has_several_outcomes
+        if isinstance(source, Posteriors) and self.guesses is not None:
+            raise DesignError("A guess is about one outcome. Give its local design in designs=.")
+
+        # Decide which designs are to be made here.
+        robust_problems = _list_robust_problems(problem) if designs is None else {}
+        has_default_local = (
+            designs is None and self.psi is None and not isinstance(source, Posteriors)
+        )
+        default_sources = name_sources(source) if has_default_local else {}
+        local_sources = _name_local_sources(default_sources, options.objective)
+        local_sources |= _name_guessed_scenarios(self.guesses, draws, request)
+        psi_guesses = _name_psi_guesses(self.psi, source)
+
+        candidates = dict(designs or {})
+        n_searches = len(robust_problems) + len(local_sources) + len(psi_guesses)
+        n_rows = len(candidates) + n_searches + 1
+        n_steps = n_searches + n_rows + (_EFFICIENCY_STEPS if efficiency else 0)
+        with progress_bar("Comparing designs", n_steps, show=self.progress) as advance:
+            for name, robust_problem in robust_problems.items():
+                candidates[name] = Designer(robust_problem, options).find_design(advance)
+            for name, scenario in local_sources.items():
+                candidates[name] = find_local_design(scenario, request, options)
+                advance()
+            for name, guess in psi_guesses.items():
+                candidates[name] = find_local_design(source, request, options, psi=guess)
+                advance()
+            rules = {name: get_rule(design) for name, design in candidates.items()}
+            comparison = compare_rules(problem, rules, efficiency=efficiency, advance=advance)
+
+        _insert_empirical_power(comparison, source)
+        notes = (
+            *attach_source(comparison.designs[RANDOM], source).notes,
+            *comparison.notes,
+            *_explain_zero_psi(default_sources, psi_guesses, options.objective),
+        )
+        return replace(comparison, notes=notes, guessed=_index_by_psi(psi_guesses, draws))
+
+
+def _join_comparisons(by_budget: dict[float, Comparison], budget_name: str) -> ComparisonByBudget:
+    """Stack the comparisons' tables. A note that only some of them have names its budget."""
+    tables = {budget: comparison.table for budget, comparison in by_budget.items()}
+    notes: list[str] = []
+    for budget, comparison in by_budget.items():
+        for note in comparison.notes:
+            if all(note in other.notes for other in by_budget.values()):
+                notes.append(note)
+            else:
+                notes.append(as_note(note).with_text(f"At {budget_name} = {budget:g}: {note}"))
+    return ComparisonByBudget(by_budget, pd.concat(tables, names=[budget_name]), tuple(notes))
 
 
 def _inherit_request(designs: Mapping[str, Design | Region] | None) -> Request | None:

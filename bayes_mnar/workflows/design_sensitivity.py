@@ -5,19 +5,29 @@ This is what `prior_sensitivity` computes before a follow-up.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.bayes.fitting import split_priors_by_outcome
+from bayes_mnar.bayes.results.named_draws import resolve_term
 from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, attach_source, evaluate_rule
+from bayes_mnar.design.monte_carlo import compute_monte_carlo_error
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Request
 from bayes_mnar.design.search_options import SearchOptions
 from bayes_mnar.display import Result
-from bayes_mnar.errors import ModelError, merge_outcome_notes, run_for_each_outcome
+from bayes_mnar.errors import (
+    DesignError,
+    ModelError,
+    format_list,
+    merge_outcome_notes,
+    run_for_each_outcome,
+)
+from bayes_mnar.model.priors import get_term_priors, is_empirical
 from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar
@@ -25,6 +35,9 @@ from bayes_mnar.parameter_draws.draws import Draws, concatenate_draws
 from bayes_mnar.parameter_draws.empirical_prior import classify_psi_prior, compute_empirical_weights
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.plots.designs import plot_power_across_priors
+from bayes_mnar.plots.priors import plot_against_prior, plot_power_by_prior
+from bayes_mnar.workflows.budget_search import OPTIMAL, BudgetSearch, Goal, compute_mean_cost
+from bayes_mnar.workflows.plausible_psi import ONE_SD_QUANTILES, find_yardsticks
 from bayes_mnar.workflows.prior_sweep import (
     PriorVariant,
     Refittable,
@@ -36,11 +49,13 @@ from bayes_mnar.workflows.prior_sweep import (
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 ALL_PRIORS = "all priors"
 """The name of the one design that is made for all the priors."""
 
 _N_RESAMPLED_DRAWS = 200
+_NEGLIGIBLE_LOSS = 0.005
 # The pooled draws are thinned to the largest of these three numbers.
 _MIN_POOLED_DRAWS = 400
 _POOLED_DRAWS_PER_PRIOR = 60
@@ -53,7 +68,8 @@ class DesignSensitivity(Result):
 
     `contacts shared` is the overlap of a design's contact list with the first prior's, as far
     as their selection probabilities allow. `worst loss` is the most power that it loses when
-    another prior is right. `se` is the standard error of the estimate.
+    another prior is right. `se` is the standard error of the estimate. `n_recover` is the least
+    budget whose predicted power under that prior is `target_power`.
     """
 
     designs: dict[str, Design]
@@ -64,10 +80,79 @@ class DesignSensitivity(Result):
     """Expected power when designed under one prior (rows) with the truth from another (columns)."""
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
+    target_power: float | None = None
+    """The power for which the column `n_recover` gives the budget, if one was asked for."""
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the table `cross`, shaded by the power lost."""
-        return plot_power_across_priors(self.cross.max() - self.cross, self.cross, ax)
+        """Plot the table `cross`, shaded by the power lost. If none is, plot the power by prior."""
+        loss = self.cross.max() - self.cross
+        if loss.max(axis=None) >= _NEGLIGIBLE_LOSS:
+            return plot_power_across_priors(loss, self.cross, ax)
+        title = f"The designs agree: none loses as much as {_NEGLIGIBLE_LOSS:g} of power to another"
+        return plot_power_by_prior(self.table.drop(ALL_PRIORS)[["power", "random"]], title, ax)
+
+    def figure(self, term: str | None = None) -> "Figure":
+        """Draw the region's edges, the power and any budget against the prior's location and scale.
+
+        The empirical prior and `covariate_psi` are marked, to show what sizes are plausible.
+
+        Parameters
+        ----------
+        term : str, optional
+            The term of psi whose prior varies. The default is the first.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A row of panels for each edge, the power and `n_recover`. There is a column for the
+            location, which is the prior's median, and one for the scale, which is half the width
+            of its central 68%.
+        """
+        if self.robust.problem.has_several_outcomes:
+            raise DesignError(
+                "The figure is for one outcome's psi. Use plot(), or call prior_sensitivity on "
+                f"posteriors.of({self.robust.outcomes[0]!r})."
+            )
+        draws = self.robust.problem.groups[0]
+        term = resolve_term("psi", term, draws.terms.names["psi"])
+        measures = {name: _measure_prior(design, term) for name, design in self.designs.items()}
+        priors = pd.DataFrame.from_dict(measures, orient="index", columns=["location", "scale"])
+        if priors.duplicated().any() or len(priors) < 2:
+            raise DesignError(
+                f"The figure needs priors that each give psi[{term}] another location or scale, as "
+                "prior_grid makes them. For these priors, use plot()."
+            )
+        panels = self._list_edge_panels()
+        panels["expected power"] = self.table[["power", "random"]]
+        if self.target_power is not None:
+            panels[f"contacts for power {self.target_power:g}"] = self.table[["n_recover"]]
+        return plot_against_prior(priors, panels, term, find_yardsticks(draws))
+
+    def _list_edge_panels(self) -> dict[str, pd.DataFrame]:
+        """Return each edge that is finite under some prior, by prior, and NaN where it is open."""
+        edges: dict[str, dict[str, float]] = {}
+        for name, design in self.designs.items():
+            for covariate, side in design.rule.support.bounds.items():
+                if not isinstance(side, tuple):  # A set of categories has no edges.
+                    continue
+                for end, bound in zip(("lower", "upper"), side, strict=True):
+                    if np.isfinite(bound):
+                        edges.setdefault(f"{end} edge of {covariate}", {})[name] = bound
+        return {
+            label: pd.Series(by_prior).reindex(list(self.designs)).to_frame()
+            for label, by_prior in sorted(edges.items())
+        }
+
+    @property
+    def covariate_psi(self) -> pd.Series:
+        """The psi that each numeric or binary covariate has, as if it were the outcome.
+
+        It is in the outcome's units: the psi with which one residual standard deviation of the
+        outcome would matter as much as one of the covariate does. It is empty without a study,
+        and unless z is the outcome alone.
+        """
+        yardsticks = find_yardsticks(self.robust.problem.groups[0])
+        return pd.Series(dtype=float) if yardsticks is None else yardsticks.covariate_psi
 
     @property
     def title(self) -> str:
@@ -85,11 +170,18 @@ class DesignSensitivity(Result):
     def conclusion(self) -> str:
         """State how the power varies with the prior, and the most that a wrong prior loses."""
         by_prior = self.table.drop(ALL_PRIORS)
-        return (
+        text = (
             f"The expected power runs from {by_prior['power'].min():.2f} to "
             f"{by_prior['power'].max():.2f} with the prior. Designing under the wrong one loses at "
             f"most {by_prior['worst loss'].max():.3f} of power. The design for all of them "
             f"({self.robust.rule}) loses at most {self.table.loc[ALL_PRIORS, 'worst loss']:.3f}."
+        )
+        if self.target_power is None or by_prior["n_recover"].isna().all():
+            return text
+        budgets = by_prior["n_recover"]
+        return (
+            f"{text} Where it can be reached, power {self.target_power:g} takes "
+            f"{budgets.min():,.0f} to {budgets.max():,.0f} contacts."
         )
 
 
@@ -178,7 +270,11 @@ def _pool_draws(variants: Mapping[str, PriorVariant], request: Request) -> tuple
 
     pooled_draws = concatenate_draws(list(draws_by_id.values()))
     labels = pd.RangeIndex(n_draws, name="draw")
-    pooled = Problem((pooled_draws,), weights.mean(axis=0), labels, fit_by_draw, request)
+    sampling_by_id = {id(variant.draws): variant.sampling for variant in variants.values()}
+    sampling = tuple(sampling_by_id.values())
+    pooled = Problem(
+        (pooled_draws,), weights.mean(axis=0), labels, fit_by_draw, request, sampling=sampling
+    )
     n_kept = max(
         _POOLED_DRAWS_PER_PRIOR * len(variants),
         _POOLED_DRAWS_PER_FIT * len(sizes),
@@ -317,12 +413,10 @@ def _tabulate_designs(
     first_design = next(iter(designs.values()))
     rows = {}
     for name, design in designs.items():
-        power_by_draw, weights = design.by_draw[["power", "weight"]].to_numpy().T
-        power_sd = np.sqrt(weights @ (power_by_draw - design.power) ** 2)
         row = {
             "rule": str(design.rule),
             "power": design.power,
-            "power se": power_sd * np.sqrt(weights @ weights),
+            "power se": _compute_power_error(design, variants.get(name)),
             "random": design.random.power,
             "se": design.se,
             "worst loss": (cross.max() - cross.loc[name]).max(),
@@ -332,6 +426,79 @@ def _tabulate_designs(
             row |= variants[name].provenance
         rows[name] = row
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("prior")
+
+
+def _compute_power_error(design: Design, variant: PriorVariant | None) -> float:
+    """Return the Monte Carlo error of a design's power, or NaN for several outcomes."""
+    problem = design.problem
+    if problem.has_several_outcomes:
+        return np.nan
+    if variant is not None and variant.is_reweighted:
+        # The source's draws are pooled once, but their structure depends on the weights.
+        source = problem.source_index[np.argmax(design.risk.weights)]
+        sampling = list(problem.sampling)
+        sampling[source] = variant.sampling
+        problem = replace(problem, sampling=tuple(sampling))
+    power = design.by_draw["power"].to_numpy()
+    return compute_monte_carlo_error(problem, power, design.risk.weights)
+
+
+def add_required_budgets(
+    result: DesignSensitivity, power: float, options: SearchOptions
+) -> DesignSensitivity:
+    """Add the column n_recover: the fewest contacts with this expected power under each prior."""
+    designs = {**result.designs, ALL_PRIORS: result.robust}
+    budgets = pd.Series(
+        {name: _find_required_budget(design, power, options) for name, design in designs.items()}
+    )
+    table = result.table.copy()
+    table.insert(table.columns.get_loc("random") + 1, "n_recover", budgets)
+    notes = list(result.notes)
+    if budgets.hasnans:
+        notes.append(
+            f"Under {format_list(budgets.index[budgets.isna()])} no budget has power {power:g}, "
+            "not even that for every missing unit."
+        )
+    return replace(result, table=table, notes=tuple(notes), target_power=power)
+
+
+def _find_required_budget(design: Design, power: float, options: SearchOptions) -> float:
+    """Return the fewest contacts whose best design has this power under the design's own draws."""
+    problem = design.problem
+    if not problem.has_several_outcomes:
+        positions = np.flatnonzero(design.risk.weights)
+        problem = problem.take(positions, design.risk.weights[positions]).thin(_N_RESAMPLED_DRAWS)
+    mean_cost = None if problem.budget.cost is None else compute_mean_cost(problem)
+    search = BudgetSearch(problem, options, mean_cost)
+    get_power = attrgetter("power")
+    if search.make_complete_follow_up().power < power:
+        return np.nan
+    goal = Goal(get_power, power, search.with_fewer_draws().compute_random_curve(get_power))
+    least = search.find_least_design(OPTIMAL, goal, above=max(search.min_budget - 1, 0))
+    return float(round(least.n_recover))
+
+
+def _measure_prior(design: Design, term: str) -> tuple[float, float]:
+    """Return the location and the scale of a design's prior on one term of psi.
+
+    They are the median, and half the width of the central 68%. A prior that is scaled to the data
+    is measured on the design's draws.
+    """
+    draws = design.problem.groups[0]
+    terms = draws.terms.names["psi"]
+    priors = design.priors or {}
+    stated = {} if is_empirical(priors) else get_term_priors(priors, "psi", terms)
+    if term in stated:
+        low, median, high = stated[term].law.ppf(ONE_SD_QUANTILES)
+    else:
+        psi, weights = draws.psi[:, terms.index(term)], design.risk.weights
+        low, median, high = np.quantile(
+            psi, ONE_SD_QUANTILES, weights=weights, method="inverted_cdf"
+        )
+        if is_empirical(priors) or ("psi" not in priors and design.psi_from is not None):
+            median = 0.0  # These priors are symmetric about 0.
+    # Rounding lets priors of a grid share a line.
+    return float(f"{median:.9g}"), float(f"{(high - low) / 2:.9g}")
 
 
 def _compute_overlap(design: Design, reference: Design) -> float:

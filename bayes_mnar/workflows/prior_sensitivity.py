@@ -30,6 +30,7 @@ from bayes_mnar.errors import DesignError, ModelError, format_list
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.hypothesis_tests.looks import Spending
+from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.priors import Prior, Priors, read_priors
 from bayes_mnar.model.region import Shape
 from bayes_mnar.numerics.workers import DaskClient
@@ -39,6 +40,7 @@ from bayes_mnar.plots.designs import plot_intervals
 from bayes_mnar.workflows.design_sensitivity import (
     DesignOptions,
     DesignSensitivity,
+    add_required_budgets,
     design_jointly_under_priors,
     design_under_priors,
 )
@@ -122,6 +124,7 @@ def prior_sensitivity(
     waves: int | Sequence[float] | None = None,
     spending: Spending | None = None,
     importance: str | Mapping[str, float] | None = None,
+    power: float | None = None,
 ) -> DesignSensitivity | PsiSensitivity | EstimateSensitivity:
     """Repeat the design, or after a follow-up the inference on psi or a mean, under other priors.
 
@@ -139,6 +142,9 @@ def prior_sensitivity(
         it. If some did not answer, the default is ``[None, "empirical", "centred"]``.
     c1, n_recover : float or int, optional
         The budget, before a follow-up.
+    power : float, optional
+        Adds the column `n_recover`: the least budget with this predicted power under each prior.
+        `required_budget` confirms such a budget by simulation, and this does not.
     shape, algorithm, criterion, tail, covariates, floor, money, cost, alpha : optional
         As in `robust_design`.
     purpose, target, se_tolerance, answer_rate, waves, spending, importance : optional
@@ -168,8 +174,12 @@ def prior_sensitivity(
     """
     is_updated_posterior = isinstance(source, Posterior) and source.augmented is not None
     is_after_follow_up = is_updated_posterior or isinstance(source, FollowUp | Plan)
-    if is_after_follow_up and any(value is not None for value in (c1, n_recover, money, cost)):
-        raise DesignError("The follow-up is over, so there is no design to choose. Give no budget.")
+    if is_after_follow_up and any(
+        value is not None for value in (c1, n_recover, money, cost, power)
+    ):
+        raise DesignError(
+            "The follow-up is over, so there is no design to choose. Give no budget and no power."
+        )
     if isinstance(source, FollowUp | Plan):
         return compute_estimate_sensitivity(resolve_follow_up(source, None), priors, unanswered)
     if unanswered is not None:
@@ -202,9 +212,14 @@ def prior_sensitivity(
     )
     search = SearchOptions(get_objective(algorithm), shape, criterion, tail, covariates)
     design_options = DesignOptions(request, search)
+    if power is not None and not request.alpha < require_proportion("power", power):
+        raise DesignError(f"power must exceed the test's level, {request.alpha:g}. Try 0.8.")
     if isinstance(source, Posteriors):
-        return design_jointly_under_priors(source, priors, design_options, sweep_options)
-    return design_under_priors(require_refittable(source), priors, design_options, sweep_options)
+        result = design_jointly_under_priors(source, priors, design_options, sweep_options)
+    else:
+        refittable = require_refittable(source)
+        result = design_under_priors(refittable, priors, design_options, sweep_options)
+    return result if power is None else add_required_budgets(result, power, search)
 
 
 def prior_grid(

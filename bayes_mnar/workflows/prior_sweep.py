@@ -20,6 +20,7 @@ from bayes_mnar.notes import Note, as_note
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import DaskClient, progress_bar, run_tasks
 from bayes_mnar.parameter_draws.draws import Draws, get_draws
+from bayes_mnar.parameter_draws.sampling import Sampling, get_sampling
 
 _MIN_EFFECTIVE_DRAWS = 200
 """Importance weights with a smaller effective sample size are not used."""
@@ -64,6 +65,8 @@ class PriorVariant:
     pareto_k: float
     """That of the importance weights, or NaN if reweighting was not tried."""
     is_reweighted: bool
+    sampling: Sampling
+    """How the draws were made."""
     notes: tuple[str, ...] = ()
     """The notes of a new fit that the source does not have."""
 
@@ -107,7 +110,12 @@ def sweep_priors(
             weights, pareto_k[name] = source.reweighting(prior)
             if pareto_k[name] < MAX_PARETO_K and 1 / (weights @ weights) >= _MIN_EFFECTIVE_DRAWS:
                 variants[name] = PriorVariant(
-                    prior, draws, weights, pareto_k[name], is_reweighted=True
+                    prior,
+                    draws,
+                    weights,
+                    pareto_k[name],
+                    is_reweighted=True,
+                    sampling=_describe_reweighted_draws(source, prior),
                 )
 
     to_refit = {name: prior for name, prior in priors_by_name.items() if name not in variants}
@@ -127,10 +135,23 @@ def sweep_priors(
                 np.full(len(new_draws), 1 / len(new_draws)),
                 pareto_k[name],
                 is_reweighted=False,
+                sampling=fit.sampling,
                 notes=tuple(note for note in fit.notes if note not in source.notes),
             )
             advance()
     return {name: variants[name] for name in priors_by_name}
+
+
+def _describe_reweighted_draws(source: Posterior, priors: Priors) -> Sampling:
+    """Return the structure of a posterior's draws under weights for other `priors`.
+
+    Stratifying psi does not help once the weights vary with other parameters.
+    """
+    sampling = source.sampling
+    names = {*priors, *source.priors} - {"psi"}
+    if all(priors.get(name) == source.priors.get(name) for name in names):
+        return sampling
+    return sampling._replace(stratified=sampling.stratified[:, :0])
 
 
 def collect_variant_notes(variants: Mapping[str, PriorVariant]) -> list[Note]:
@@ -143,9 +164,10 @@ def collect_variant_notes(variants: Mapping[str, PriorVariant]) -> list[Note]:
 
 
 class _Refit(NamedTuple):
-    """What a worker sends back of a new fit: the draws' values by parameter, and the notes."""
+    """What a worker sends back of a new fit: the draws by parameter, and what is known of them."""
 
     values: dict[str, Floats]
+    sampling: Sampling
     notes: tuple[str, ...]
 
 
@@ -156,7 +178,7 @@ def _refit(source: Refittable, priors: Priors) -> _Refit:
         if isinstance(source, Posterior)
         else source.refit(priors)
     )
-    return _Refit(dict(fit.draws.values), fit.notes)
+    return _Refit(dict(fit.draws.values), get_sampling(fit), fit.notes)
 
 
 def _name_priors(priors: object) -> dict[str, Priors]:

@@ -124,7 +124,7 @@ def test_pymc_model_has_the_same_density(missingness, link):
     joint = make_joint_likelihood(missingness, link)
     priors = STATED_PRIORS if (missingness, link) == ("x + y", "logit") else {}
     prior = JointPrior(joint.observed.standard, priors)
-    model = build_joint_model(prior, joint.observed, 2.0, np.zeros((joint.size, 0)))
+    model = build_joint_model(prior, joint.observed, 2.0)
     assert not model.potentials
     outputs = [model.datalogp, model.varlogp_nojac]
     outputs += model.replace_rvs_by_values([model["standard"], model["lam"]])

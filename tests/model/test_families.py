@@ -17,7 +17,15 @@ from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.errors import DataError, ModelError
 from bayes_mnar.model.families.negative_binomial import NegativeBinomialLaw
 
-FAMILIES = ["bernoulli", "negative_binomial", "ordinal", "gamma", "hurdle_gamma", "normal_spread", "student_t"]
+FAMILIES = [
+    "bernoulli",
+    "negative_binomial",
+    "ordinal",
+    "gamma",
+    "hurdle_gamma",
+    "normal_spread",
+    "student_t",
+]
 pytestmark = pytest.mark.filterwarnings("ignore:Lack of fit")
 
 
@@ -284,8 +292,7 @@ def test_the_pymc_model_has_the_same_density(name, missingness, link):
     missingness = missingness.replace("> 1", "> 0") if name == "bernoulli" else missingness
     model = truth.model.replace(missingness=missingness, link=link)
     observed = Observations(Standardisation(read_study(model, data.head(150))), None)
-    size = observed.standard.size
-    pymc = build_joint_model(JointPrior(observed.standard, {}), observed, 2.0, np.zeros((size, 0)))
+    pymc = build_joint_model(JointPrior(observed.standard, {}), observed, 2.0)
     outputs = [pymc.datalogp, *pymc.replace_rvs_by_values([pymc["standard"]])]
     mode = pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")
     point = [

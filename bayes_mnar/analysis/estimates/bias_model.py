@@ -21,7 +21,7 @@ from bayes_mnar.estimators.intervals import Linearised, compute_joint_covariance
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model.priors import EMPIRICAL, as_prior, is_prior
 from bayes_mnar.notes import Kind, drop_notes
-from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.compiled import Flags, Floats
 
 _QUANTILE_NODES = (np.arange(32) + 0.5) / 32
 """The missing units' probabilities of a binary outcome are represented by these quantiles."""
@@ -54,7 +54,7 @@ class BiasData:
         curves = {}
         for part in estimates.parts:
             has_standard_errors = part.table.iloc[0][["se", "bias_se"]].gt(0).all()
-            curve = _build_bias_curve(part) if has_standard_errors else None
+            curve = build_bias_curve(part, part.phases.covered) if has_standard_errors else None
             if curve is not None:
                 curves[part.outcome] = curve
         left_out = [part.outcome for part in estimates.parts if part.outcome not in curves]
@@ -64,7 +64,7 @@ class BiasData:
         pairs = [part.linearise() for part in estimates.parts if part.outcome in curves]
         means = [pair.estimate for pair in pairs]
         biases = [pair.bias for pair in pairs]
-        inflation = np.array([_compute_se_inflation(figure) for figure in (*means, *biases)])
+        inflation = np.concatenate([compute_se_inflation(figure) for figure in (*means, *biases)])
         return cls(
             follow_up,
             estimates,
@@ -72,7 +72,10 @@ class BiasData:
             estimate=np.array([mean.estimate[0] for mean in means]),
             bias=np.array([bias.estimate[0] for bias in biases]),
             covariance=compute_joint_covariance(pairs) * np.outer(inflation, inflation),
-            notes=_collect_notes(follow_up, estimates, left_out),
+            notes=(
+                *collect_posterior_notes(follow_up, estimates),
+                *_note_means(follow_up, left_out),
+            ),
         )
 
     @property
@@ -138,7 +141,7 @@ class BiasData:
                 "the missingness model has another link or other terms."
             )
             notes.append(warn(message))
-        elif len(self.curves) > 1:
+        elif self.follow_up.has_several_outcomes:
             notes.append("A stated prior is in the units of each outcome that it is given for.")
         return notes
 
@@ -150,24 +153,31 @@ def _explain_no_posterior(outcomes: list[str]) -> str:
     )
 
 
-def _collect_notes(
-    follow_up: FollowUp, estimates: Estimates, left_out: list[str]
-) -> tuple[str, ...]:
-    """Return the estimates' notes, with those on how a posterior differs from the estimates."""
+def collect_posterior_notes(follow_up: FollowUp, estimates: Estimates) -> tuple[str, ...]:
+    """Return the estimates' notes, with one on how a posterior differs from them after waves."""
     notes_on_looks = describe_allowance_for_looks(follow_up, estimates.level)
     notes = [note for note in estimates.notes if note not in notes_on_looks]
-    if left_out:
-        notes.append(warn(_explain_no_posterior(left_out)))
     if notes_on_looks:
         notes.append(
             "A posterior needs no allowance for the looks after waves, so its intervals can be "
             "shorter than those of the design-based estimate for that reason too."
         )
+    return tuple(notes)
+
+
+def _note_means(follow_up: FollowUp, left_out: list[str]) -> list[str]:
+    """Return the notes on what a posterior of the means leaves out."""
+    notes: list[str] = []
+    if left_out:
+        notes.append(warn(_explain_no_posterior(left_out)))
     if follow_up.target is not None:
-        notes.append("The posterior is for means. The planned regression has none.")
+        notes.append(
+            "This posterior is for means. For the planned regression, give posterior_estimate "
+            f"formula={follow_up.target!r}."
+        )
     if any(study.category for study in follow_up.studies):
         notes.append("Each category has its own psi, so the shares need not add up to 1.")
-    return tuple(notes)
+    return notes
 
 
 def _read_belief(argument: str, value: object, *allowed_names: str) -> Belief:
@@ -182,18 +192,18 @@ def _read_belief(argument: str, value: object, *allowed_names: str) -> Belief:
     return as_prior(value).for_each("psi", ("the outcome",))["the outcome"]
 
 
-def _compute_se_inflation(estimate: Linearised) -> float:
-    """Return the factor on a standard error that makes a normal 95% interval as long as its own.
+def compute_se_inflation(estimates: Linearised) -> Floats:
+    """Return the factor on each standard error that makes a normal 95% interval as long as its own.
 
-    The estimate's own interval allows for few degrees of freedom and for skewness.
+    An estimate's own interval allows for few degrees of freedom and for skewness.
     """
-    interval = estimate.compute_intervals(0.95)
-    normal_length = 2 * special.ndtri(0.975) * interval.se[0]
-    return float((interval.high - interval.low)[0] / normal_length)
+    intervals = estimates.compute_intervals(0.95)
+    normal_length = 2 * special.ndtri(0.975) * intervals.se
+    return (intervals.high - intervals.low) / np.maximum(normal_length, 1e-300)
 
 
-def _build_bias_curve(part: EstimateRows) -> BiasCurve | None:
-    """Return one outcome's bias under MAR as a function of psi, or None if its residuals are 0.
+def build_bias_curve(part: EstimateRows, in_group: Flags) -> BiasCurve | None:
+    """Return the bias of a group's mean as a function of psi, or None if its residuals are 0.
 
     Under the logit link, the missing units' outcomes are those of respondents with the same
     covariates, tilted by exp(psi y). Their mean so rises by about psi times the residual variance,
@@ -203,15 +213,17 @@ def _build_bias_curve(part: EstimateRows) -> BiasCurve | None:
     phases, follow_up = part.phases, part.phases.follow_up
     assert follow_up is not None
     study = phases.study
-    weights = phases.design_weights * phases.covered
+    weights = phases.design_weights * in_group
     eligible_weights = _compute_eligible_weights(follow_up, weights)
     missing_shares = eligible_weights * study.recoverable / eligible_weights.sum()
 
-    is_respondent = ~study.missing & phases.covered
+    is_respondent = ~study.missing & in_group
     response_probability = np.clip(phases.response_probability, _MIN_RESPONSE_PROBABILITY, 1 - 1e-9)
     odds_weights = (weights * (1 / response_probability - 1))[is_respondent]
     y = part.target.model.to_response(study.raw)
-    prediction = study.model.from_response(follow_up.prediction)
+    prediction = part.target.model.to_response(study.model.from_response(follow_up.prediction))
+    if not np.isfinite(prediction).all():  # The target's transform is undefined at some.
+        prediction = np.zeros(len(study))
 
     def predict_under_mar(respondent_weights: Floats) -> Floats:
         return prediction + np.average((y - prediction)[is_respondent], weights=respondent_weights)

@@ -151,13 +151,7 @@ def estimate(
     if isinstance(recovered, str) and formula is None:  # As in estimate(follow_up, "y ~ x").
         formula = recovered
         recovered = None
-    formula_outcomes = [] if formula is None else list(split_formula_by_outcome(formula))
-    if formula_outcomes and outcomes is not None:
-        raise ModelError(
-            "Name the outcomes once: on the left of the formula, or in outcomes= (--outcome) with "
-            "a formula such as '~ arm'."
-        )
-    source = resolve_source(plan, recovered, data, formula_outcomes or outcomes)
+    source = resolve_source(plan, recovered, data, choose_outcomes(formula, outcomes))
     has_quantiles = quantiles is not None and np.size(quantiles) > 0
     uses_planned_target = formula is None and by is None and not has_quantiles
     return compute_estimates(
@@ -170,6 +164,17 @@ def estimate(
         planned=uses_planned_target,
         totals=totals,
     )
+
+
+def choose_outcomes(formula: str | None, outcomes: Outcomes) -> Outcomes:
+    """Return the outcomes on the left of a formula, or else those of the argument `outcomes`."""
+    formula_outcomes = [] if formula is None else list(split_formula_by_outcome(formula))
+    if formula_outcomes and outcomes is not None:
+        raise ModelError(
+            "Name the outcomes once: on the left of the formula, or in outcomes= (--outcome) with "
+            "a formula such as '~ arm'."
+        )
+    return formula_outcomes or outcomes
 
 
 @dataclass(frozen=True, eq=False, repr=False)

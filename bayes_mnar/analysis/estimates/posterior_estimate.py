@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -17,12 +16,22 @@ import pandas as pd
 
 from bayes_mnar.analysis.each_outcome import Outcomes, mark_if_provisional, select_outcomes
 from bayes_mnar.analysis.estimates.bias_model import BiasData
+from bayes_mnar.analysis.estimates.estimate import choose_outcomes
+from bayes_mnar.analysis.estimates.posterior_coefficients import draw_coefficient_posterior
+from bayes_mnar.analysis.estimates.posterior_summaries import (
+    NEGLIGIBLE_BIAS_IN_SD,
+    describe_priors,
+    format_probability,
+    summarise_posterior,
+    warn_of_heavy_tails,
+    warn_of_prior_conflict,
+)
 from bayes_mnar.analysis.estimates.psi_tipping_points import TippingPoints, find_tipping_points
 from bayes_mnar.analysis.phases import resolve_follow_up
-from bayes_mnar.bayes.bias import CENTRED, Belief, BiasModel
+from bayes_mnar.bayes.bias import BiasModel
 from bayes_mnar.bayes.compat import pymc_session
 from bayes_mnar.display import Result, format_estimate, format_number
-from bayes_mnar.errors import MnarError, format_list, warn
+from bayes_mnar.errors import MnarError, format_list
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.limits import require_proportion, require_whole_number
@@ -33,13 +42,6 @@ from bayes_mnar.plots.estimates import plot_biases, plot_posteriors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_NEGLIGIBLE_BIAS_IN_SD = 0.05
-"""By default a bias is negligible within this share of the known outcomes' standard deviation."""
-_CONFLICT_IN_SE = 3.0
-"""A posterior that lies so many standard errors from the estimated bias gets a warning."""
-_MAX_SD_PER_INTERVAL_LENGTH = 0.6
-"""With light tails, a standard deviation is about a quarter of the length of a 95% interval."""
 
 
 def posterior_estimate(
@@ -53,8 +55,10 @@ def posterior_estimate(
     data: pd.DataFrame | None = None,
     level: float = 0.95,
     seed: int | None = None,
-) -> PosteriorEstimates:
-    """Combine the design-based estimate of each mean with a prior on its bias under MAR.
+    formula: str | None = None,
+    link: str | None = None,
+) -> Any:
+    """Combine the design-based estimate of each mean or coefficient with a prior on its bias.
 
     The likelihood is that of `estimate`, so it allows for surveys and waves. A small follow-up's
     correction is drawn towards none, and a large one's is left as it is.
@@ -75,20 +79,24 @@ def posterior_estimate(
         it at 0, as `estimate` does. Outcomes that a dict does not name get the empirical prior.
     negligible : float or dict, optional
         The largest bias that does not matter, in the outcome's units. The default is 0.05
-        standard deviations of the known outcomes.
+        standard deviations of the known outcomes. With a formula, a dict is by coefficient.
     outcomes, data : optional
         As in `estimate`.
     level : float, default 0.95
         The probability of the intervals.
     seed : int, optional
         The default is the plan's, so the same follow-up always gives the same figures.
+    formula, link : str, optional
+        A regression of one outcome, as in `estimate`. Its coefficients take the place of the mean.
+        Each group of a term, such as each arm, draws its own values from both priors.
 
     Returns
     -------
-    PosteriorEstimates
-        A row for each outcome, with the posterior mean `estimate`, `sd`, `low` and `high`, the
-        answers `design_based` and under `mar`, the latter's `bias`, and the probability that this
-        is `negligible`. The draws are in `idata`, and the model in `pymc_model`.
+    PosteriorEstimates or PosteriorCoefficients
+        A row for each outcome or coefficient, with the posterior mean `estimate`, `sd`, `low` and
+        `high`, the answers `design_based` and under `mar`, the latter's `bias`, and the probability
+        that this is `negligible`. A coefficient has the probability that it is `positive` too. The
+        draws are in `idata`, and the model in `pymc_model`.
 
     Examples
     --------
@@ -101,8 +109,23 @@ def posterior_estimate(
     >>> bool(abs(row["estimate"] - row["mar"]) < abs(row["design_based"] - row["mar"]))
     True
     """
-    follow_up = select_outcomes(resolve_follow_up(plan, recovered, data), outcomes)
-    bias_data = BiasData.from_follow_up(follow_up, require_proportion("level", level))
+    level = require_proportion("level", level)
+    named_outcomes = choose_outcomes(formula, outcomes)
+    follow_up = select_outcomes(resolve_follow_up(plan, recovered, data), named_outcomes)
+    if formula is not None:
+        return draw_coefficient_posterior(
+            follow_up,
+            formula,
+            link,
+            prior=prior,
+            unanswered=unanswered,
+            negligible=negligible,
+            level=level,
+            rng=_make_posterior_rng(follow_up, seed),
+        )
+    if link is not None:
+        raise MnarError("link= is for a formula. Leave it out for means.")
+    bias_data = BiasData.from_follow_up(follow_up, level)
     model = bias_data.build_model(prior, unanswered)
     return draw_posterior(bias_data, model, bias_data.select_notes([model]), negligible, seed)
 
@@ -145,24 +168,12 @@ class PosteriorEstimates(Result):
     @cached_property
     def table(self) -> pd.DataFrame:
         """The posterior summaries, with a row for each outcome. Intervals have equal tails."""
-        means, biases = self.draws["mean"], self.draws["bias"]
-        tail = (1 - self.level) / 2
-        low, high = np.quantile(means, [tail, 1 - tail], axis=0)
-        bias_low, bias_high = np.quantile(biases, [tail, 1 - tail], axis=0)
-        columns = {
-            "estimate": means.mean(axis=0),
-            "sd": means.std(axis=0),
-            "low": low,
-            "high": high,
-            "design_based": self.model.estimate,
-            "mar": self.model.estimate + self.model.estimated_bias,
-            "bias": biases.mean(axis=0),
-            "bias_low": bias_low,
-            "bias_high": bias_high,
-            "within": self.within,
-            "negligible": np.mean(np.abs(biases) <= self.within, axis=0),
-            "psi": np.median(self.draws["psi"], axis=0),
-        }
+        estimate = self.model.estimate
+        answers = np.array([estimate, estimate + self.model.estimated_bias])
+        columns = summarise_posterior(
+            self.draws["mean"], self.draws["bias"], answers, self.within, self.level
+        )
+        columns["psi"] = np.median(self.draws["psi"], axis=0)
         return pd.DataFrame(columns, list(self.model.curves)).reindex(list(self.outcomes))
 
     def tipping_point(self, value: float | Mapping[str, float] | None = None) -> TippingPoints:
@@ -222,7 +233,7 @@ class PosteriorEstimates(Result):
         """Say how likely the bias under MAR is to be negligible, and under which priors."""
         has_several_outcomes = len(self.outcomes) > 1
         findings = self._describe_biases() if has_several_outcomes else self._describe_one_mean()
-        return f"{findings} {self._describe_priors()}"
+        return f"{findings} {describe_priors(self.model, 'outcomes')}"
 
     def _describe_one_mean(self) -> str:
         """State the posterior of the only outcome's mean and bias."""
@@ -232,7 +243,7 @@ class PosteriorEstimates(Result):
         return (
             f"The {self._first_mean_name} is {mean}. The answer under missing at random has a bias "
             f"of {bias}, which is within {format_number(row['within'])} of 0 with probability "
-            f"{_format_probability(row['negligible'])}."
+            f"{format_probability(row['negligible'])}."
         )
 
     def _describe_biases(self) -> str:
@@ -247,19 +258,6 @@ class PosteriorEstimates(Result):
             text += f" It is more likely than not to matter for {format_list(probably_biased)}."
         return f"{text} A bias counts as negligible up to the size in the column within."
 
-    def _describe_priors(self) -> str:
-        """Name the prior on psi, and any prior for those who did not answer."""
-        text = f"The prior on psi is {_name_priors(self.model.priors)}."
-        if self.model.outcomes_sharing_scale:
-            text += " The outcomes share its scale."
-        if any(self.model.unanswered_priors):
-            if self.data.all_answered:
-                text += " Every contact answered."
-            else:
-                name = _name_priors(self.model.unanswered_priors)
-                text += f" That of not answering the follow-up is {name}."
-        return f"{text} Publish the design-based estimate beside this, since it needs no prior."
-
 
 def draw_posterior(
     data: BiasData,
@@ -270,13 +268,19 @@ def draw_posterior(
 ) -> PosteriorEstimates:
     """Draw the posterior of a `model`, and add any warnings about it to a copy of the `notes`."""
     negligible_sizes = _read_negligible_sizes(data, negligible)
-    if seed is None:
-        seed = data.follow_up.seed or 0
-    else:
-        seed = require_whole_number("seed", seed, minimum=0)
-    draws = model.draw(make_rng(seed, "posterior estimate"))
-    warnings = [*_warn_of_prior_conflict(model, draws), *_warn_of_heavy_tails(model, draws)]
+    draws = model.draw(_make_posterior_rng(data.follow_up, seed))
+    warnings = [
+        *warn_of_prior_conflict(model, draws["psi"]),
+        *warn_of_heavy_tails(list(model.curves), draws["mean"]),
+    ]
     return PosteriorEstimates(data, model, draws, negligible_sizes, (*notes, *warnings))
+
+
+def _make_posterior_rng(follow_up: FollowUp, seed: int | None) -> np.random.Generator:
+    """Return the random numbers of the user's seed, or else of the plan's."""
+    if seed is None:
+        return make_rng(follow_up.seed or 0, "posterior estimate")
+    return make_rng(require_whole_number("seed", seed, minimum=0), "posterior estimate")
 
 
 def _compute_outcome_sds(data: BiasData) -> pd.Series:
@@ -287,7 +291,7 @@ def _compute_outcome_sds(data: BiasData) -> pd.Series:
 
 def _read_negligible_sizes(data: BiasData, negligible: object) -> Floats:
     """Return the largest bias that does not matter for each outcome: the user's, or the default."""
-    sizes = _NEGLIGIBLE_BIAS_IN_SD * _compute_outcome_sds(data).to_numpy()
+    sizes = NEGLIGIBLE_BIAS_IN_SD * _compute_outcome_sds(data).to_numpy()
     for position, size in enumerate(data.expand_by_outcome(negligible, None)):
         if size is None:
             continue
@@ -295,58 +299,3 @@ def _read_negligible_sizes(data: BiasData, negligible: object) -> Floats:
             raise MnarError(f"negligible= takes a positive size of bias, not {size!r}.")
         sizes[position] = size
     return sizes
-
-
-def _warn_of_prior_conflict(model: BiasModel, draws: Mapping[str, Floats]) -> list[str]:
-    """Warn where the bias at the posterior median of psi lies far from the estimated bias."""
-    median_psi = np.median(draws["psi"], axis=0)
-    implied_bias = [
-        curve.compute_bias(psi)
-        for curve, psi in zip(model.curves.values(), median_psi, strict=True)
-    ]
-    distance_in_se = np.abs(model.estimated_bias - implied_bias) / np.sqrt(
-        np.diag(model.bias_covariance)
-    )
-    outcomes = list(compress(model.curves, distance_in_se > _CONFLICT_IN_SE))
-    if not outcomes:
-        return []
-    message = (
-        f"The prior conflicts with the follow-up of {format_list(outcomes)}: the posterior lies "
-        f"over {_CONFLICT_IN_SE:g} standard errors from the bias that was found. Check the prior's "
-        "units, or rely on the design-based estimate."
-    )
-    return [warn(message)]
-
-
-def _warn_of_heavy_tails(model: BiasModel, draws: Mapping[str, Floats]) -> list[str]:
-    """Warn where the standard deviation of a mean's draws is large beside their 95% interval."""
-    interval_lengths = np.ptp(np.quantile(draws["mean"], [0.025, 0.975], axis=0), axis=0)
-    has_heavy_tails = draws["mean"].std(axis=0) > _MAX_SD_PER_INTERVAL_LENGTH * interval_lengths
-    outcomes = list(compress(model.curves, has_heavy_tails))
-    if not outcomes:
-        return []
-    message = (
-        f"A few extreme draws decide the posterior's mean and sd for {format_list(outcomes)}, as "
-        "under a Cauchy prior for those who did not answer. The interval is sound. Quote it with "
-        "the median of the draws in idata, or use a prior with lighter tails."
-    )
-    return [warn(message)]
-
-
-def _format_probability(probability: float) -> str:
-    """Return a probability to two decimals, but never as 0 or 1."""
-    if probability > 0.99:
-        return "over 0.99"
-    if probability < 0.01:
-        return "under 0.01"
-    return f"{probability:.2f}"
-
-
-def _name_priors(beliefs: tuple[Belief | None, ...]) -> str:
-    """Name the prior that the outcomes have in common, or say that theirs differ."""
-    if len(set(beliefs)) > 1:
-        return "as given for each outcome"
-    belief = beliefs[0]
-    if belief == CENTRED:
-        return "the empirical one, centred on the psi that was found"
-    return "the empirical one" if isinstance(belief, str) else repr(belief)

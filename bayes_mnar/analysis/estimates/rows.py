@@ -119,6 +119,20 @@ class EstimateRows(NamedTuple):
         fit = _fit_regression(self.phases, samples, terms, logistic=self.target.is_logistic)
         return EstimateAndBias(fit.estimate, fit.bias)
 
+    def linearise_groups(self, indicators: Floats) -> EstimateAndBias:
+        """Compute the means of groups, of shape (groups, units), from a regression's samples."""
+        assert self.terms is not None
+        samples = _build_samples(self.phases, self.target, self.terms, self.is_included)
+        fit = _fit_regression(self.phases, samples, indicators, logistic=False)
+        return EstimateAndBias(fit.estimate, fit.bias)
+
+    def compute_influence(self) -> Floats:
+        """Return the derivative of each coefficient in each unit's outcome."""
+        assert self.terms is not None
+        sample = self.phases.build_double_sample(self.target.model, self.terms, self.is_included)
+        design = self.phases.study.survey_design
+        return Regression(sample, design, self.terms, logistic=self.target.is_logistic).influence
+
 
 class DesignMatrix(NamedTuple):
     """The terms of a target regression."""
@@ -441,7 +455,7 @@ def _tabulate(
     figures["bias_se"] = bias_intervals.se
     figures["bias_low"] = bias_intervals.low
     figures["bias_high"] = bias_intervals.high
-    figures["per_shift"] = np.abs(influence) @ _compute_unanswered_probability(phases)
+    figures["per_shift"] = np.abs(influence) @ compute_unanswered_probability(phases)
     figures["effective"] = _compute_effective_size(samples.corrected, influence)
 
     lacks_variance = _find_spurious_zero_variance(phases, samples.corrected, estimate.se, influence)
@@ -491,7 +505,7 @@ def _is_identified(sample: DoubleSample, terms: Floats) -> bool:
     return bool(find_independent_terms(terms[:, is_known]).all())
 
 
-def _compute_unanswered_probability(phases: Phases) -> Floats:
+def compute_unanswered_probability(phases: Phases) -> Floats:
     """Return each missing unit's probability of being eligible and not answering, and else 0."""
     follow_up = phases.follow_up
     if follow_up is None:

@@ -36,7 +36,6 @@ from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.checks.answering import check_fit_among_reachable
 from bayes_mnar.checks.model_checks import run_model_checks
 from bayes_mnar.data.outcome_column import require_in_family
-from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.display import format_estimate, state_pvalue
 from bayes_mnar.errors import (
     FitError,
@@ -50,9 +49,12 @@ from bayes_mnar.errors import (
     warn,
 )
 from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.fieldwork.follow_up_views import (
+    read_study_under_model,
+    warn_of_ineligible_in_posterior,
+)
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
-from bayes_mnar.frames import with_column
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
 from bayes_mnar.hypothesis_tests.methods import choose_method, make_outcome_score_test
 from bayes_mnar.model.outcome_models import build_outcome_models
@@ -533,9 +535,7 @@ def _replace_missingness(follow_up: FollowUp, missingness: str | None) -> Follow
             f"The plan does not hold {format_list(absent)}. missingness= can use only the "
             f"covariates that it was drawn with: {format_list(study.frame.columns)}."
         )
-    table = with_column(study.frame, model.outcome, model.labelled(study.raw))
-    covariates = read_study(model.replace(survey=None), table).frame
-    study = replace(study, model=model, sample=replace(study.sample, frame=covariates))
+    study = read_study_under_model(study, model, study.frame)
 
     note = (
         f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
@@ -611,10 +611,12 @@ def update(
         **options,
     )
     notes = [*posterior.notes, *follow_up.notes]
-    if follow_up.ineligible.any():
+    notes += warn_of_ineligible_in_posterior(follow_up)
+    if follow_up.plan is not None and follow_up.plan.expected.get("users_model"):
         message = (
-            "Some contacts were ineligible. This posterior's corrected means and imputations still "
-            "count every unit. For the eligible units, use estimate or posterior_estimate."
+            "The plan was made from your own model, which it does not store. This posterior is of "
+            f"the package's model, {follow_up.study.model.description}, with its priors. To go on "
+            "with yours, use model.to_pymc(follow_up) and from_pymc."
         )
         notes.append(warn(message, kind=Kind.POSTERIOR_ONLY))
     return replace(posterior, notes=tuple(dict.fromkeys(notes)))

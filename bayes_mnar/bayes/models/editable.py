@@ -1,12 +1,14 @@
 """The joint model as a PyMC user would write it: each parameter is a variable in the data's units.
 
-`SelectionModel.to_pymc` returns this model of the stage-one data. For a normal outcome it is::
+`SelectionModel.to_pymc` and `Posterior.pymc_model` return it. For a normal outcome it is::
 
     psi, lam, beta, sigma ~ the stated priors, or else the default
 
     outcome        y ~ Normal(x'beta, sigma)    for each respondent
     was_missing    0 ~ Bernoulli(pi(x, y))      for each respondent
     still_missing  1 ~ Bernoulli(E[pi | x])     for each nonrespondent
+
+After a follow-up, a recovered unit counts among the respondents, and has 1 in was_missing.
 
 Here ``g(pi(x, y)) = w(x)'lam + z(x, y)'psi``, and E[pi | x] is the integral of pi over the
 distribution of y. Another family replaces the normal distribution and sigma with its own.
@@ -27,11 +29,10 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
-from bayes_mnar.bayes.models.free_variables import name_term_variable
+from bayes_mnar.bayes.models.free_variables import PART_NAME, FreeVariable, list_parts
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Observations
 from bayes_mnar.bayes.models.pymc_models import add_joint_likelihood, add_stated_variable
-from bayes_mnar.model.priors import MIXTURE, Prior
 from bayes_mnar.numerics.compiled import Floats
 
 _MAX_STEEPNESS = 6.0
@@ -44,14 +45,19 @@ _STARTING_WIDTH = 0.2
 """PyMC starts within 1 of a transform's centre, which is made this share of the prior's width."""
 
 
-def build_editable_model(prior: JointPrior) -> pm.Model:
-    """Build the joint model of a study's stage one, whose equations head this module.
+def build_editable_model(
+    prior: JointPrior,
+    observed: Observations,
+    min_steepness: float = 0.0,
+    part_name: str = PART_NAME,
+) -> pm.Model:
+    """Build the joint model of a study, whose equations head this module.
 
     The free variables are in the data's units. They are converted to standard values, which the
-    likelihood takes.
+    likelihood takes. The quadrature resolves the prior of psi, and at least `min_steepness`.
+    `part_name` is the pattern of the names of a parameter's parts.
     """
     standard = prior.standard
-    observed = Observations(standard, None)
     rows = standard.study.positions
     coords = {
         f"{name}_term": list(parameter.terms)
@@ -62,7 +68,7 @@ def build_editable_model(prior: JointPrior) -> pm.Model:
     coords["nonrespondent"] = list(rows[observed.unknown])
 
     with pm.Model(coords=coords) as model:
-        builder = _PriorBuilder(prior)
+        builder = _PriorBuilder(prior, part_name)
         values: dict[str, TensorVariable] = {}
         for name, block in standard.slices.items():
             # Solve natural = origin + matrix @ values, in which lam alone involves psi.
@@ -72,7 +78,7 @@ def build_editable_model(prior: JointPrior) -> pm.Model:
             triangle = standard.matrix[block, block]
             inverse = linalg.solve_triangular(triangle, np.eye(len(triangle)))
             values[name] = pt.dot(inverse, remainder)
-        steepness = _choose_steepness(prior, observed)
+        steepness = max(_choose_steepness(prior, observed), min_steepness)
         add_joint_likelihood(observed, values, steepness, "respondent", "nonrespondent")
     return model
 
@@ -97,9 +103,10 @@ class _PriorBuilder:
     normal.
     """
 
-    def __init__(self, prior: JointPrior) -> None:
+    def __init__(self, prior: JointPrior, part_name: str) -> None:
         """Express the prior's mean and loadings in the data's units."""
         self.prior = prior
+        self.part_name = part_name
         self.standard = prior.standard
         self.loadings = prior.standard.matrix @ prior.loadings
         self.mean = prior.standard.to_natural(prior.shift)
@@ -121,50 +128,50 @@ class _PriorBuilder:
         stated = self.prior.stated
         dims = None if parameter.terms is None else f"{name}_term"
         indices = list(range(block.start, block.stop))
-        non_normal = [j for j in indices if j in stated and not stated[j].is_normal]
         # The prior of lam is conditional on psi. The other parameters are independent.
         conditions = list(range(self.standard.n_psi_terms)) if name == "lam" else []
+        parts = list_parts(self.prior, name, self.part_name)
 
-        if not non_normal:
+        if parts:
+            terms = self._add_parts(name, parts, conditions)
+            variable = pm.Deterministic(name, pt.stack([terms[j] for j in indices]), dims=dims)
+        elif any(j in stated and not stated[j].is_normal for j in indices):
+            variable = self._add_stated_terms(name, indices, dims)
+        else:
             variable = self._add_normal_terms(
                 name, indices, conditions, dims, is_positive=parameter.is_positive
             )
-        elif non_normal == indices and _is_one_distribution([stated[j].prior for j in indices]):
-            variable = self._add_stated_terms(name, indices, dims)
-        else:
-            terms = self._add_terms_separately(name, non_normal, conditions)
-            variable = pm.Deterministic(name, pt.stack([terms[j] for j in indices]), dims=dims)
 
         vector = pt.atleast_1d(pt.log(variable) if parameter.is_positive else variable)
         self.added_terms |= {j: vector[i] for i, j in enumerate(indices)}
         return vector
 
-    def _add_terms_separately(
-        self, name: str, non_normal: list[int], conditions: list[int]
+    def _add_parts(
+        self, name: str, parts: list[FreeVariable], conditions: list[int]
     ) -> dict[int, TensorVariable]:
-        """Add a parameter that no one distribution covers, and return its terms by their index.
+        """Add the `parts` of a parameter, and return its terms by their index.
 
-        Each `non_normal` term gets a variable. The others share one, which is normal given those.
+        The terms without a part of their own are normal, given those that have one.
         """
         parameter = self.standard.parameters[name]
         labels = dict(enumerate(parameter.labels, start=self.standard.slices[name].start))
-        terms = {}
-        for j in non_normal:
-            terms[j] = self._add_stated_terms(name_term_variable(name, labels[j]), [j], None)
-            self.added_terms[j] = pt.log(terms[j]) if parameter.is_positive else terms[j]
-
-        normal = [j for j in labels if j not in non_normal]
-        if normal:
+        terms: dict[int, TensorVariable] = {}
+        for part in parts:
+            if part.stated is not None:
+                (j,) = part.coordinates
+                terms[j] = self._add_stated_terms(part.name, [j], None)
+                self.added_terms[j] = pt.log(terms[j]) if parameter.is_positive else terms[j]
+                continue
             dims = f"{name}_other_term"
-            pm.modelcontext(None).add_coord(dims, [labels[j] for j in normal])
+            pm.modelcontext(None).add_coord(dims, [labels[j] for j in part.coordinates])
             variable = self._add_normal_terms(
-                f"{name}[others]",
-                normal,
-                [*conditions, *non_normal],
+                part.name,
+                part.coordinates,
+                [*conditions, *terms],
                 dims,
                 is_positive=parameter.is_positive,
             )
-            terms |= {j: variable[i] for i, j in enumerate(normal)}
+            terms |= {j: variable[i] for i, j in enumerate(part.coordinates)}
         return terms
 
     def _add_stated_terms(self, name: str, indices: list[int], dims: str | None) -> TensorVariable:
@@ -229,15 +236,6 @@ class _PriorBuilder:
         deviations = pt.stack([self.added_terms[j] for j in conditions]) - self.mean[conditions]
         regression = dependence @ np.linalg.inv(self.loadings[np.ix_(conditions, conditions)])
         return mean + pt.dot(regression, deviations)
-
-
-def _is_one_distribution(priors: list[Prior]) -> bool:
-    """Return whether one PyMC distribution can hold all these priors.
-
-    They must have the same name and the same names of arguments. Mixtures must be equal.
-    """
-    forms = {prior if prior.name == MIXTURE else (prior.name, *prior.arguments) for prior in priors}
-    return len(forms) == 1
 
 
 class Scaled(Transform):

@@ -1,15 +1,18 @@
-"""The free variables of the PyMC models: their names, and their values at given draws.
+"""The free variables of the PyMC models: which terms each stands for, and its name.
 
 This module does not import PyMC, so `Posterior.idata` can hold these variables without it.
 """
 
 from typing import NamedTuple
 
-import numpy as np
-
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.stated_prior import StatedPrior
-from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.model.priors import MIXTURE, Prior
+
+PART_NAME = "{parameter}[{term}]"
+"""The name of a variable that stands for a part of a parameter."""
+FITTED_PART_NAME = "{parameter}_part[{term}]"
+"""The same in a posterior's own model. ArviZ gives the first name to the parameter's term."""
 
 
 class FreeVariable(NamedTuple):
@@ -21,9 +24,9 @@ class FreeVariable(NamedTuple):
     stated: StatedPrior | None
 
 
-def name_term_variable(parameter: str, term: str) -> str:
+def name_term_variable(parameter: str, term: str, pattern: str = PART_NAME) -> str:
     """Return the PyMC name of one term. netCDF, which stores the draws, reads "/" as a group."""
-    return f"{parameter}[{term}]".replace("/", " over ").replace("::", ":")
+    return pattern.format(parameter=parameter, term=term).replace("/", " over ").replace("::", ":")
 
 
 def list_free_variables(prior: JointPrior, size: int) -> list[FreeVariable]:
@@ -40,20 +43,30 @@ def list_free_variables(prior: JointPrior, size: int) -> list[FreeVariable]:
     return variables
 
 
-def evaluate_free_variables(
-    prior: JointPrior, ridge_slope: Floats, values: Floats
-) -> dict[str, Floats]:
-    """Return each free variable of the joint PyMC model at standard `values` (draws, size).
+def list_parts(prior: JointPrior, name: str, pattern: str) -> list[FreeVariable]:
+    """List the parts of a parameter that no one distribution covers. Any other has none.
 
-    `ridge_slope` is the one that the model was built with, of shape (size, terms of psi).
+    Each term whose prior is not normal is a part. The remaining terms are one more, the last.
     """
-    entries = prior.to_entries(values)
-    psi = values[:, : ridge_slope.shape[1]]
-    scores = entries - psi @ ridge_slope.T
-    by_name = {}
-    for variable in list_free_variables(prior, values.shape[1]):
-        if variable.stated is None:
-            by_name[variable.name] = scores[:, variable.coordinates]
-        else:
-            by_name[variable.name] = np.ascontiguousarray(entries[:, variable.coordinates[0]])
-    return by_name
+    labels = dict(enumerate(prior.standard.names[name], start=prior.standard.slices[name].start))
+    non_normal = [j for j in labels if j in prior.stated and not prior.stated[j].is_normal]
+    normal = [j for j in labels if j not in non_normal]
+    priors = [prior.stated[j].prior for j in non_normal]
+    if not non_normal or (not normal and _is_one_distribution(priors)):
+        return []
+    parts = [
+        FreeVariable(name_term_variable(name, labels[j], pattern), [j], prior.stated[j])
+        for j in non_normal
+    ]
+    if normal:
+        parts.append(FreeVariable(name_term_variable(name, "others", pattern), normal, None))
+    return parts
+
+
+def _is_one_distribution(priors: list[Prior]) -> bool:
+    """Return whether one PyMC distribution can hold all these priors.
+
+    They must have the same name and the same names of arguments. Mixtures must be equal.
+    """
+    forms = {prior if prior.name == MIXTURE else (prior.name, *prior.arguments) for prior in priors}
+    return len(forms) == 1

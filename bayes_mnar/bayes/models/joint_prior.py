@@ -40,6 +40,7 @@ from bayes_mnar.model.priors import (
     resolve_empirical_prior,
 )
 from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.parameter_draws.stratification import draw_latin_hypercube
 
 _DEFAULT_SD_OF_LAM = 2.5
@@ -265,10 +266,17 @@ class JointPrior:
 
     def draw_psi_positions(self, n_draws: int, rng: np.random.Generator) -> Floats:
         """Draw the coordinates of psi at evenly spaced quantiles of its prior, in random order."""
-        n_terms = self.standard.n_psi_terms
-        probabilities = draw_latin_hypercube(n_draws, n_terms, rng)
+        return self._draw_positions(n_draws, self.standard.n_psi_terms, rng)
+
+    def draw_values(self, n_draws: int, rng: np.random.Generator) -> Floats:
+        """Draw the standard values of all the parameters, of shape (draws, coordinates)."""
+        return self.to_standard_values(self._draw_positions(n_draws, self.standard.size, rng))
+
+    def _draw_positions(self, n_draws: int, size: int, rng: np.random.Generator) -> Floats:
+        """Draw the first `size` coordinates as a Latin hypercube."""
+        probabilities = draw_latin_hypercube(n_draws, size, rng)
         positions = special.ndtri(probabilities)
-        for j, term in self._list_stated_terms(n_terms):
+        for j, term in self._list_stated_terms(size):
             positions[:, j] = term.to_position(term.prior.law.ppf(probabilities[:, j]))
         return positions
 
@@ -316,6 +324,16 @@ class JointPrior:
         self.loadings[block, stated] = regression
         self.loadings[block, default] = sd[:, None] * free_directions
         self._inverse_loadings[default, block] = free_directions.T / sd
+
+
+def find_stratified_psi(draws: Draws, priors: Priors) -> Floats:
+    """Return the coordinates in which a study's draws of psi from its prior were stratified."""
+    if draws.psi.shape[1] == 1:  # Any rising function of the coordinate serves.
+        return draws.psi
+    assert draws.study is not None
+    standard = Standardisation(draws.study)
+    values = np.linalg.solve(standard.whitening_z.T, draws.psi.T).T
+    return JointPrior(standard, priors, allow_any_mixture=True).to_entries(values)
 
 
 def _index_stated_priors(standard: Standardisation, priors: Priors) -> dict[int, StatedPrior]:

@@ -16,10 +16,10 @@ Variable           Units                        Distribution
 ``still_missing``  all the others               1 ~ Bernoulli(integral of pi(x, y) f(y | x) dy)
 =================  ===========================  ===============================================
 
-Unknown outcomes are integrated out by quadrature, so none is a latent variable. The free variables
-are one for each term with a stated prior, such as ``psi[y]``, and a normal vector of unit variance,
-such as ``beta_score``, for a parameter's other terms. ``beta``, ``lam``, ``psi`` and the family's
-parameters are deterministic variables in the data's units. In `editable` they are free variables.
+Unknown outcomes are integrated out by quadrature, so none is a latent variable. The models here are
+those that ``method="pymc"`` samples. Their free variables are one for each term with a stated
+prior, such as ``psi[y]``, and a standard normal vector, such as ``beta_score``, for a parameter's
+other terms. `editable` gives users the same likelihood with free variables in the data's units.
 
 This module imports PyMC, so import it only inside `pymc_session`.
 """
@@ -56,9 +56,7 @@ Tensors = Mapping[str, TensorVariable]
 """Tensors by the name of a parameter, or of a distribution's argument."""
 
 
-def build_joint_model(
-    prior: JointPrior, observed: Observations, steepness: float, ridge_slope: Floats
-) -> pm.Model:
+def build_joint_model(prior: JointPrior, observed: Observations, steepness: float) -> pm.Model:
     """Build the joint model of the outcomes and their missingness.
 
     Its likelihood is the product of f(y | x) (1 - pi) over the respondents, f(y | x) pi over the
@@ -73,11 +71,9 @@ def build_joint_model(
     steepness : float
         The integral over a missing outcome has enough nodes for this change in the linear
         predictor for each standard deviation of the outcome.
-    ridge_slope : array of shape (coordinates, terms of psi)
-        How the free variables are shifted along psi. With no columns, they are not.
     """
     with pm.Model() as model:
-        values = _add_parameters(prior, ridge_slope)
+        values = _add_parameters(prior, prior.standard.size)
         add_joint_likelihood(observed, values, steepness)
     return model
 
@@ -88,7 +84,7 @@ def build_follow_up_model(prior: JointPrior, mechanism: Mechanism) -> pm.Model:
     The model is ``M ~ Bernoulli(pi)``, with ``g(pi) = log c* + w'lam + z'psi``.
     """
     with pm.Model() as model:
-        values = _add_parameters(prior, ridge_slope=np.zeros((mechanism.size, 0)))
+        values = _add_parameters(prior, mechanism.size)
         _observe_missingness(mechanism, values)
     return model
 
@@ -122,8 +118,7 @@ def compile_log_density(
 ) -> Callable[[Floats], tuple[float, Floats]]:
     """Compile a model's log density and its gradient, in the prior's first `size` coordinates.
 
-    The model must have no ridge slope. PyMC's unconstrained variables are then those coordinates,
-    up to a shift and a scale.
+    PyMC's unconstrained variables are those coordinates, up to a shift and a scale.
     """
     position = pt.vector("position", shape=(size,))
     substitutes = {}
@@ -186,14 +181,8 @@ def _add_mixture_variable(
     return pm.Deterministic(name, value, dims=dims)
 
 
-def _add_parameters(prior: JointPrior, ridge_slope: Floats) -> Tensors:
-    """Add the free variables and the parameters, and return each parameter's standard values.
-
-    There are as many coordinates as `ridge_slope` has rows. The data leave a long ridge along psi.
-    Sampling each default coordinate less ``ridge_slope @ psi`` straightens it, and changes neither
-    the prior nor the posterior.
-    """
-    size, n_psi_terms = ridge_slope.shape
+def _add_parameters(prior: JointPrior, size: int) -> Tensors:
+    """Add the variables behind the first `size` coordinates, and return their standard values."""
     entries: list[TensorVariable] = []
     coordinates: list[int] = []
     for variable in list_free_variables(prior, size):
@@ -202,28 +191,16 @@ def _add_parameters(prior: JointPrior, ridge_slope: Floats) -> Tensors:
             entry = pt.log(value) if variable.stated.is_positive else value
             entries.append(entry[None])
         else:
-            shift = 0.0
-            if 0 < n_psi_terms <= variable.coordinates[0]:  # The variable comes after psi.
-                psi = _combine_entries(prior, entries, coordinates, n_psi_terms)
-                shift = pt.dot(ridge_slope[variable.coordinates], psi)
-            score = pm.Normal(variable.name, -shift, shape=len(variable.coordinates))
-            entries.append(score + shift)
+            entries.append(pm.Normal(variable.name, shape=len(variable.coordinates)))
         coordinates += variable.coordinates
 
-    values = _combine_entries(prior, entries, coordinates, size)
+    ordered_entries = pt.concatenate(entries)[np.argsort(coordinates)]
+    values = prior.shift[:size] + pt.dot(prior.loadings[:size, :size], ordered_entries)
     _add_natural_parameters(prior.standard, values, size)
     values = pm.Deterministic("standard", values)
     return {
         name: values[block] for name, block in prior.standard.slices.items() if block.stop <= size
     }
-
-
-def _combine_entries(
-    prior: JointPrior, entries: list[TensorVariable], coordinates: list[int], size: int
-) -> TensorVariable:
-    """Return the first `size` standard values, from entries in the order of `coordinates`."""
-    ordered_entries = pt.concatenate(entries)[np.argsort(coordinates)[:size]]
-    return prior.shift[:size] + pt.dot(prior.loadings[:size, :size], ordered_entries)
 
 
 def _add_natural_parameters(standard: Standardisation, values: TensorVariable, size: int) -> None:

@@ -1,16 +1,13 @@
-"""Draws with their names: for tables and plots, and as the groups that ArviZ and PyMC read."""
+"""Draws with their names, for tables and plots."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.bayes import compat
-from bayes_mnar.bayes.models.free_variables import evaluate_free_variables
 from bayes_mnar.display import Result
 from bayes_mnar.errors import require_choice
 from bayes_mnar.limits import require_proportion
@@ -22,13 +19,7 @@ from bayes_mnar.plots.densities import plot_densities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from xarray import Dataset
 
-    from bayes_mnar.bayes.compat import ArvizData
-    from bayes_mnar.bayes.posterior import Posterior
-
-MAX_POINTWISE_VALUES = 20_000_000
-"""The most draws times units for which `Posterior.idata` has a log_likelihood group."""
 _ROUNDING_ERROR = 1e-12
 
 
@@ -55,9 +46,6 @@ class UserPosterior(Result):
         """Plot the distribution of one term."""
         values, label = select_term_draws(self.draws, parameter, term)
         return plot_densities({"draws": values}, label, ax)
-
-
-# Tables and plots.
 
 
 def summarise_draws(sample: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -107,73 +95,3 @@ def plot_posterior_term(
         terms = draws.terms.names["psi"]
         samples["prior"] = prior_of_psi[:, terms.index(resolve_term("psi", term, terms))]
     return plot_densities(samples, label, ax)
-
-
-# Groups for ArviZ and PyMC.
-
-
-def build_inference_data(posterior: Posterior) -> ArvizData:
-    """Build the groups posterior, log_prior and, unless it is too large, log_likelihood.
-
-    PyMC draws any free variable that the posterior group lacks from its prior, so all are there.
-    """
-    n_chains = posterior.options["chains"]
-    values = posterior.values
-    free_variables = evaluate_free_variables(posterior.prior, posterior.ridge_slope, values)
-    parameters = build_posterior_group(posterior.draws, n_chains).copy(deep=True)
-    groups = {
-        "posterior": parameters.merge(_split_into_chains(free_variables, n_chains, "{}_dim_0")),
-        "log_prior": _split_into_chains(
-            posterior.prior.compute_log_density_by_parameter(values), n_chains
-        ),
-    }
-    groups["posterior"].attrs = {
-        "psi_from": posterior.psi_from,
-        "convergence": "Posterior.diagnostics describes the chains that were run.",
-    }
-    if _has_room_for_log_likelihood(posterior):
-        pointwise = {"unit": posterior.likelihood.compute_pointwise(values)}
-        log_likelihood = _split_into_chains(pointwise, n_chains, "row")
-        groups["log_likelihood"] = log_likelihood.assign_coords(row=posterior.study.positions)
-    else:
-        groups["posterior"].attrs["log_likelihood"] = (
-            f"Left out: it would hold over {MAX_POINTWISE_VALUES:,} values. Refit with fewer draws "
-            "to have it."
-        )
-    return compat.combine_groups(groups)
-
-
-def has_lost_log_likelihood(idata: ArvizData, posterior: Posterior) -> bool:
-    """Return whether each unit's log likelihood is gone, as when PyMC puts its own in its place."""
-    if not _has_room_for_log_likelihood(posterior):
-        return False
-    return "unit" not in getattr(idata, "log_likelihood", ())
-
-
-def _has_room_for_log_likelihood(posterior: Posterior) -> bool:
-    return len(posterior.draws) * len(posterior.study) <= MAX_POINTWISE_VALUES
-
-
-def build_posterior_group(draws: Draws, n_chains: int) -> Dataset:
-    """Return the parameters as an xarray dataset, with their terms as coordinates."""
-    terms = {
-        f"{name}_term": list(parameter.terms)
-        for name, parameter in draws.terms.parameters.items()
-        if parameter.terms
-    }
-    return _split_into_chains(draws.values, n_chains, "{}_term").assign_coords(terms)
-
-
-def _split_into_chains(arrays: Mapping[str, Floats], n_chains: int, dimension: str = "") -> Dataset:
-    """Return a dataset in which the first axis of each array has become chain and draw.
-
-    `dimension` names any second axis, with the array's name in place of "{}".
-    """
-    import xarray
-
-    variables = {}
-    for name, array in arrays.items():
-        dims = (*compat.SAMPLE_DIMS, dimension.format(name))[: array.ndim + 1]
-        variables[name] = (dims, array.reshape(n_chains, -1, *array.shape[1:]))
-    group = xarray.Dataset(variables)
-    return group.assign_coords({name: np.arange(group.sizes[name]) for name in compat.SAMPLE_DIMS})

@@ -60,7 +60,7 @@ def _select_fitted_rows(study: Study, data: pd.DataFrame) -> pd.DataFrame:
 
 
 def _check_range(study: Study, outcomes: Floats, imputed: Floats) -> list[str]:
-    """Return a note if an unbounded family puts many imputed values beyond all the known outcomes."""
+    """Return a note if an unbounded family puts many imputed values beyond all known outcomes."""
     low, high = np.nanmin(outcomes), np.nanmax(outcomes)
     share_outside = np.count_nonzero((imputed < low) | (imputed > high)) / max(imputed.size, 1)
     if share_outside <= _MAX_SHARE_OUT_OF_RANGE or not study.model.outcome_family.is_location_scale:

@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 _MISSING_RATE = "share missing"
 _RESPONDENT_BIAS = "bias of the respondents' mean"
 _MAR_BIAS = "bias left under MAR"
+_RESPONDENT_MEAN = "respondents' mean"
+_RESPONDENT_SD = "respondents' sd"
+_CONFLICT_PROBABILITY = 0.01
+"""The priors conflict with a statistic of the study that lies this far out in their tail."""
 
 _MAX_DRAWS = 1000
 _N_COVARIATE_POINTS = 2048
@@ -39,10 +43,12 @@ class PriorCheck(Result):
     """
 
     sample: pd.DataFrame
-    """A row for each draw, and a column for each of the three quantities."""
+    """A row for each draw, and a column for each quantity."""
     response: str
     """The outcome as the formula has it, with any transform."""
     notes: tuple[str, ...]
+    observed: pd.Series | None = None
+    """The study's own values of the quantities that stage one shows, if there is a study."""
 
     @property
     def title(self) -> str:
@@ -50,24 +56,40 @@ class PriorCheck(Result):
         return f"What the priors imply for {self.response}"
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
-        """Return each quantity's mean, standard deviation and equal-tailed interval."""
-        return summarise_draws(self.sample, level).rename_axis("quantity")
+        """Return each quantity's mean, standard deviation and equal-tailed interval.
+
+        With a study, the column `observed` has its values.
+        """
+        table = summarise_draws(self.sample, level).rename_axis("quantity")
+        return table if self.observed is None else table.assign(observed=self.observed)
 
     def conclusion(self) -> str:
         """State the 90% interval of each quantity."""
-        intervals = self.to_frame().drop(columns=["mean", "sd"]).to_numpy().tolist()
-        (low_rate, high_rate), respondent_bias, mar_bias = intervals
-        return (
+        intervals = self.to_frame().loc[[_MISSING_RATE, _RESPONDENT_BIAS, _MAR_BIAS], ["5%", "95%"]]
+        (low_rate, high_rate), respondent_bias, mar_bias = intervals.to_numpy().tolist()
+        text = (
             f"With probability 0.9, {low_rate:.0%} to {high_rate:.0%} of the outcomes are missing, "
             f"and the respondents' mean is off by {format_interval(*respondent_bias)}. Adjusting "
             f"for the covariates leaves {format_interval(*mar_bias)}. Change the priors if you do "
             "not believe that."
         )
+        if self.observed is None:
+            return text
+        share_below = self.sample[self.observed.index].lt(self.observed).mean()
+        is_extreme = ~share_below.between(_CONFLICT_PROBABILITY, 1 - _CONFLICT_PROBABILITY)
+        if not is_extreme.any():
+            return f"{text} What stage one shows is plausible under them."
+        return (
+            f"{text} They conflict with the study's {' and '.join(share_below.index[is_extreme])}, "
+            f"which under {_CONFLICT_PROBABILITY:.0%} of the draws reach. Check their units."
+        )
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot both biases against the missing rate, with a point for each draw."""
         biases = self.sample[[_RESPONDENT_BIAS, _MAR_BIAS]]
-        return plot_implied_biases(self.sample[_MISSING_RATE], biases, self.response, ax)
+        observed_rate = None if self.observed is None else self.observed[_MISSING_RATE]
+        rates = self.sample[_MISSING_RATE]
+        return plot_implied_biases(rates, biases, self.response, ax, observed_rate)
 
 
 def run_prior_check(draws: Draws, notes: tuple[str, ...]) -> PriorCheck:
@@ -81,7 +103,17 @@ def run_prior_check(draws: Draws, notes: tuple[str, ...]) -> PriorCheck:
             "That comes of independent priors on the coefficients of terms that are far from 0: "
             "centre those terms, or leave the intercept of lam without a prior.",
         )
-    return PriorCheck(sample, draws.model.response, notes)
+    study = draws.study
+    if study is None:
+        sample = sample.drop(columns=[_RESPONDENT_MEAN, _RESPONDENT_SD])
+        return PriorCheck(sample, draws.model.response, notes)
+    y = study.y[~study.missing]
+    observed = {
+        _MISSING_RATE: study.missing.mean(),
+        _RESPONDENT_MEAN: y.mean(),
+        _RESPONDENT_SD: y.std(),
+    }
+    return PriorCheck(sample, draws.model.response, notes, pd.Series(observed))
 
 
 def _compute_implied_quantities(draws: Draws) -> pd.DataFrame:
@@ -97,7 +129,8 @@ def _compute_implied_quantities(draws: Draws) -> pd.DataFrame:
     units = Units(draws.terms, draws.covariates.select_points(n_points))
     draws = draws.take(draws.space_evenly(max_draws))
 
-    quantities = np.empty((len(draws), 3))
+    names = [_MISSING_RATE, _RESPONDENT_BIAS, _MAR_BIAS, _RESPONDENT_MEAN, _RESPONDENT_SD]
+    quantities = np.empty((len(draws), len(names)))
     for batch, nodes in draws.nodes(units, margin=0.5):
         # Means over the nodes are given x, and have the shape (draws, units).
         y = nodes.outcome.y
@@ -111,5 +144,10 @@ def _compute_implied_quantities(draws: Draws) -> pd.DataFrame:
         total_covariance = np.sum(covariance_through_x + covariance_given_x, axis=1)
         respondent_bias = total_covariance / response_probability.sum(axis=1)
         mar_bias = np.mean(covariance_given_x / response_probability, axis=1)
-        quantities[batch] = np.column_stack([missing_rate, respondent_bias, mar_bias])
-    return pd.DataFrame(quantities, columns=[_MISSING_RATE, _RESPONDENT_BIAS, _MAR_BIAS])
+        respondent_mean = mean.mean(axis=1) + respondent_bias
+        squares = nodes.mean(responding_at_nodes * (y - respondent_mean[:, None, None]) ** 2)
+        respondent_sd = np.sqrt(squares.sum(axis=1) / response_probability.sum(axis=1))
+        quantities[batch] = np.column_stack(
+            [missing_rate, respondent_bias, mar_bias, respondent_mean, respondent_sd]
+        )
+    return pd.DataFrame(quantities, columns=names)

@@ -302,24 +302,6 @@ def approximate_ridge(given_psi: Density, psi: Floats, psi_spread: Floats) -> tu
     return mode.position, root
 
 
-def compute_ridge_slope(given_psi: Density) -> Floats:
-    """Return how the mode of each later coordinate moves with the standard values of psi.
-
-    The slope is taken at the prior median of psi. Its shape is (coordinates, terms of psi), and
-    the rows of psi itself are 0.
-    """
-    prior = given_psi.prior
-    n_terms = given_psi.n_fixed
-    (median,) = prior.draw_psi_positions(1, np.random.default_rng(0))
-    _, root = approximate_ridge(given_psi, median, np.ones(n_terms))
-    # The root has the slopes in the coordinates of psi, which the chain rule converts.
-    nudged_values = prior.to_standard_values(median + np.eye(n_terms) / _STEPS_PER_UNIT)
-    values_per_coordinate = _STEPS_PER_UNIT * (nudged_values - prior.to_standard_values(median))
-    slope = np.linalg.solve(values_per_coordinate, root[:, :n_terms].T).T.astype(float)
-    slope[:n_terms] = 0
-    return slope
-
-
 def compute_psi_locations(psi_values: Floats) -> Floats:
     """Put standard values of psi (draws, terms) on a scale that suits interpolation between them.
 

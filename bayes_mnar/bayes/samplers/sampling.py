@@ -498,5 +498,5 @@ def _attach_joint_model(target: Density, observed: Observations, steepness: floa
 
     prior = target.prior
     size = prior.standard.size
-    model = build_joint_model(prior, observed, steepness, ridge_slope=np.zeros((size, 0)))
+    model = build_joint_model(prior, observed, steepness)
     return replace(target, pymc_density=compile_log_density(model, prior, size))

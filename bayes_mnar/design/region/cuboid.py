@@ -174,7 +174,24 @@ class CuboidSearch:
         return [EVERYONE]
 
     def find_optimal_values(self, risk: Risk) -> Floats:
-        """Return each draw's value under the best cuboid for that draw alone.
+        """Return each draw's value under the best cuboid for that draw alone."""
+        gains = []
+        for climber, position in self._search_each_draw(risk):
+            best_values = climber.landscape.get_values(position)
+            random_values = climber.landscape.get_values(self._edges.all_open)
+            assert best_values is not None and random_values is not None
+            gains.append(best_values[0] / random_values[0])
+        # The tables' small error cancels in the ratio to random recovery.
+        return np.array(gains) * risk.compute_values(self.problem, EVERYONE)
+
+    def find_local_regions(self, risk: Risk) -> list[Region]:
+        """Return the best cuboid for each draw alone."""
+        positions = [position for _, position in self._search_each_draw(risk)]
+        regions = {position: self._edges.to_region(position) for position in set(positions)}
+        return [regions[position] for position in positions]
+
+    def _search_each_draw(self, risk: Risk) -> list[tuple[Climber, Position]]:
+        """Return each draw's own pattern search, and the cuboid at which it ends.
 
         The wide search runs under a few draws only, and every draw refines the best of its results.
         """
@@ -189,10 +206,7 @@ class CuboidSearch:
         if self.covariates:
             for draw in choose_representatives(self.problem, _N_DRAWS_EXPLORED).positions:
                 shared_starts += climbers[draw].explore()
-
-        # The tables' small error cancels in the ratio to random recovery.
-        gains = np.array([_find_gain_over_random(climber, shared_starts) for climber in climbers])
-        return gains * risk.compute_values(self.problem, EVERYONE)
+        return [(climber, _refine_best_start(climber, shared_starts)) for climber in climbers]
 
     def find_bound_ranges(self, risk: Risk, region: Region, within: float) -> pd.DataFrame:
         """Tabulate how far each numeric bound can move before the share `within` of `risk` is lost.
@@ -269,7 +283,9 @@ class CuboidSearch:
             if name in region.bounds or name not in self._edges.levels
         }
         region = Region(bounds, gaps=region.gaps)
-        if any(_has_continuous_covariate(group) for group in self.problem.groups):
+        # Where each draw of a sample sets the size for itself, finer bounds gain nothing.
+        is_resized = self.problem.enlarges_by_draw and self.problem.is_sampled
+        if not is_resized and any(map(_has_continuous_covariate, self.problem.groups)):
             region = polish_region(self.problem, self._objective, risk, region)
         if self.problem.study is None:
             return region
@@ -347,15 +363,10 @@ class CuboidSearch:
         return Climber(landscape, reduced_risk, self._edge_penalty)
 
 
-def _find_gain_over_random(climber: Climber, starts: Sequence[Position]) -> float:
-    """Refine the best of `starts` under one draw, and return its value over random recovery's."""
-    everyone = climber.edges.all_open
+def _refine_best_start(climber: Climber, starts: Sequence[Position]) -> Position:
+    """Refine the best of `starts` under one draw."""
     feasible = [climber.make_feasible(position) for position in starts]
-    best = climber.refine(climber.select_best([everyone, *feasible], 1))
-    best_values = climber.landscape.get_values(best)
-    random_values = climber.landscape.get_values(everyone)
-    assert best_values is not None and random_values is not None
-    return best_values[0] / random_values[0]
+    return climber.refine(climber.select_best([climber.edges.all_open, *feasible], 1))
 
 
 def _list_acceptable_limits(

@@ -51,8 +51,8 @@ def enlarge_for_budget(problem: Problem, rule: Rule) -> Rule:
     """Return the rule that a plan would use, as far as that can be told from the problem.
 
     With data, a region is enlarged until it holds n* of the study's contactable units. Without
-    data it is enlarged only if it is too small under every draw. Rival scenarios then enlarge it
-    further, each for itself, when the problem computes its metrics.
+    data, each draw enlarges it for itself when the problem computes its metrics. Here it is then
+    enlarged only if it is too small under every one of some scenarios.
     """
     region = rule.support
     if not region.sides:
@@ -67,18 +67,17 @@ def enlarge_for_budget(problem: Problem, rule: Rule) -> Rule:
     if study is not None:
         n_contacts = problem.budget.count_contacts(study.sample.n_contactable)
         return enlarge_in_study(study, region, study.sample.contactable, n_contacts)
-    if compute_share_held(problem, region).max() >= 1 - 1e-6:
+    is_sample = problem.is_sampled and problem.enlarges_by_draw
+    if is_sample or compute_share_held(problem, region).max() >= 1 - 1e-6:
         return region
     return _find_smallest_enlargement(problem, region)
 
 
 def _find_smallest_enlargement(problem: Problem, region: Region) -> Region:
-    """Enlarge `region` for each scenario, or for the mean of a sample, and return the smallest."""
+    """Enlarge `region` for each scenario, and return the smallest."""
     enlarged_regions = []
     population_shares = []
     for group, (frame, n_missing) in zip(problem.groups, problem.missing_by_row, strict=True):
-        if problem.is_sampled:
-            n_missing = n_missing.mean(axis=0, keepdims=True)
         totals = n_missing.sum(axis=1)
         budgets = problem.budget.compute_c1(totals) * totals
         for row_weights, n_contacts in zip(n_missing, budgets, strict=True):
@@ -97,15 +96,17 @@ def note_shortfall(
     """
     if not original.sides:
         return ()
-    by_draw = compute_share_held(problem, original).clip(upper=1)
-    share = float(by_draw.min() if problem.enlarges_by_scenario else problem.weights @ by_draw)
+    by_draw = compute_share_held(problem, original)
+    share = _summarise_over_draws(problem, by_draw)
     if share >= _SHORT_BY_ROUNDING:
         return ()
     text = (
         f"{name} holds only {math.floor(1000 * share) / 10:g}% of the missing units that the "
         "budget would recover"
     )
-    if problem.enlarges_by_scenario:
+    if problem.enlarges_by_draw and problem.is_sampled:
+        text += ", on average over the draws"
+    elif problem.enlarges_by_draw:
         text += f" under scenario {format_list([by_draw.idxmin()])}"
 
     if _is_held_back_by_categories(problem, original, used):
@@ -113,15 +114,11 @@ def note_shortfall(
             ". Its categories cannot be enlarged, so the results count only the units in them, "
             "and a plan would be refused. Add a category, or lower the budget."
         )
-    elif problem.enlarges_by_scenario:
-        text += ". The results are for the region as a plan would enlarge it in each scenario."
-    elif used != original:
-        text += f". It was enlarged as a plan would enlarge it, and the results are for {used}."
+    elif problem.enlarges_by_draw:
+        noun = "draw" if problem.is_sampled else "scenario"
+        text += f". The results are for the region as a plan would enlarge it in each {noun}."
     else:
-        text += (
-            ", on average over the draws. The results count only the units that it holds. A plan "
-            "would enlarge it, and simulate_power gives the power then."
-        )
+        text += f". It was enlarged as a plan would enlarge it, and the results are for {used}."
     return (_build_note(text, is_warning=share < _SHORT_BY_CHANCE),)
 
 
@@ -132,9 +129,14 @@ def _is_held_back_by_categories(problem: Problem, original: Region, used: Region
     )
     if not any(isinstance(side, frozenset) for side in original.sides.values()):
         return False
-    if compute_share_held(problem, used).max() < _STILL_SHORT:
-        return True
-    return problem.enlarges_by_scenario and share_spent.min() < _STILL_SHORT
+    if problem.enlarges_by_draw:
+        return _summarise_over_draws(problem, share_spent) < _STILL_SHORT
+    return compute_share_held(problem, used).max() < _STILL_SHORT
+
+
+def _summarise_over_draws(problem: Problem, shares: pd.Series) -> float:
+    """Return the mean of some shares over a sample of draws, or the smallest over scenarios."""
+    return float(problem.weights @ shares if problem.is_sampled else shares.min())
 
 
 def note_enlargement(original: Region, used: Region, n_held: int, n_needed: int) -> Note:

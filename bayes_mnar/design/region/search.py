@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_mnar.data.covariates import EmpiricalCovariates
-from bayes_mnar.design.objective import CuboidObjective, Risk
+from bayes_mnar.design.objective import CuboidObjective, Risk, TabulatedValues
 from bayes_mnar.design.points import MAX_DESIGN_ROWS
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.edges import (
@@ -31,6 +31,7 @@ from bayes_mnar.design.region.edges import (
 from bayes_mnar.design.region.moment_table import MomentTable
 from bayes_mnar.design.representatives import ScaledRisk
 from bayes_mnar.errors import DesignError
+from bayes_mnar.model.region import find_enlargement
 from bayes_mnar.numerics.compiled import Floats
 
 KnownValues = dict[tuple[tuple[Edge, int], ...], Floats | None]
@@ -95,6 +96,10 @@ class Landscape:
         self._min_points = _MIN_SAMPLED_POINTS if is_row_sample else 1
         self._known_values = known_values
         self._has_study = problem.study is not None
+        self._enlarges_by_draw = problem.enlarges_by_draw and problem.is_sampled
+        self._covariate_sds = (
+            [group.covariates.sd for group in problem.groups] if self._enlarges_by_draw else []
+        )
 
         if problem.study is None:
             group_ends = np.cumsum([len(table.spend) for table in tables])
@@ -130,6 +135,7 @@ class Landscape:
         landscape._tables = [table]
         landscape._point_scores = [scores]
         landscape._known_values = {}
+        landscape._enlarges_by_draw = False
         if not self._has_study:
             vars(landscape).pop("starts", None)  # They were cached for other missing units.
             is_only_group = len(self._tables) == 1
@@ -192,20 +198,41 @@ class Landscape:
         """Interpolate a cuboid's values, or return None if it is too small or they are undefined.
 
         It must hold enough of the study's missing units. Without a study, it must hold enough
-        under at least one draw.
+        on average over a sample of draws, or under at least one of some scenarios.
         """
-        if self._has_study and self.count_missing(position) < self.n_needed * (1 - 1e-12):
+        has_fixed_size = self._has_study or self._enlarges_by_draw
+        if has_fixed_size and self.count_missing(position) < self.n_needed * (1 - 1e-12):
             return None
         limits = self.edges.get_limits(position)
         inside_by_table = [find_units_inside(scores, limits) for scores in self._point_scores]
         if min(map(len, inside_by_table)) < self._min_points:
             return None
         by_table = list(map(self._objective.interpolate_values, self._tables, inside_by_table))
+        if self._enlarges_by_draw:
+            for group, tabulated in enumerate(by_table):
+                self._enlarge_short_draws(position, group, tabulated)
         values, needed_rates = by_table[0] if len(by_table) == 1 else np.hstack(by_table)
-        is_feasible = self._has_study or needed_rates.min() <= 1 + 1e-9
+        is_feasible = has_fixed_size or needed_rates.min() <= 1 + 1e-9
         if math.isnan(values.sum()) or not is_feasible:
             return None
         return values
+
+    def _enlarge_short_draws(
+        self, position: Position, group: int, tabulated: TabulatedValues
+    ) -> None:
+        """Overwrite a cuboid's value by its enlargement's, under each draw that needs one."""
+        short_draws = np.flatnonzero(tabulated.needed_rates > 1)
+        if not len(short_draws):
+            return
+        table = self._tables[group]
+        region = self.edges.to_region(position)
+        distance = region.distance(table.points.units.frame, self._covariate_sds[group])
+        for draw in short_draws:
+            n_missing = table.missing_probability[draw] * table.points.mass
+            amount, _ = find_enlargement(distance, n_missing, table.spend[draw])
+            inside = np.flatnonzero(distance <= amount)
+            enlarged = self._objective.interpolate_values(table.take_draw(draw), inside)
+            tabulated.values[draw] = enlarged.values[0]
 
 
 class Climber:

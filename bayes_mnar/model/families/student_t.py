@@ -1,6 +1,6 @@
 """The family of an outcome with heavy tails: y | x = x'beta + sigma T, where T is Student's t.
 
-T has nu degrees of freedom. sigma is the scale: the standard deviation is sigma sqrt(nu / (nu - 2)).
+T has nu degrees of freedom. sigma is the scale, and the variance is sigma^2 nu / (nu - 2).
 """
 
 import math
@@ -170,7 +170,7 @@ class StudentT(Family):
         return PymcDistribution("StudentT", arguments)
 
     def build_default_priors(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:
-        """Keep the normal family's priors for beta and sigma. That of nu is LogNormal(log 10, 1)."""
+        """Keep the normal family's priors for beta and sigma. Give nu LogNormal(log 10, 1)."""
         start = np.full(1, _PRIOR_MEDIAN_OF_NU)
         nu = build_lognormal_prior(start, median=_PRIOR_MEDIAN_OF_NU, log_sd=1.0)
         return Normal().build_default_priors(matrices, y) | {"nu": nu}
