@@ -75,7 +75,16 @@ def run(quick: bool) -> list[dict]:
     design_time, fit_time, nuts_time = time_calls(
         find_design, fit_posterior, partial(fit_posterior, method="nuts"), rounds=rounds
     )
+    robust = find_design()
+    uncertainty_time, robust_time = time_calls(robust.uncertainty, find_design, rounds=rounds)
     return [
+        make_row(
+            "200 draws' regions, against the design",
+            uncertainty_time,
+            robust_time,
+            "s",
+            "<= 3",
+        ),
         make_row(
             "local design, p = 1, against SciPy multi-start", local_time, scipy_time, "s", "<= 0.05"
         ),

@@ -50,7 +50,7 @@ def test_no_files_import_each_other_in_a_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(SOURCES)
 
 
-def test_only_the_normal_family_and_released_names_know_sigma():
+def test_only_the_families_with_a_scale_and_released_names_know_sigma():
     # `sigma=` and "sigma" are also how PyMC's distributions, and so our priors, name a scale.
     released = {"scenario.py", "priors.py", "plain_numpy.py"}
     files_with_sigma = {
@@ -59,7 +59,7 @@ def test_only_the_normal_family_and_released_names_know_sigma():
         for node in parse_nodes(path)
         if "sigma" in (getattr(node, "id", None) or getattr(node, "attr", ""))
     }
-    assert {name for name in files_with_sigma - released if not name.startswith("normal")} == set()
+    assert files_with_sigma - released == {"normal.py", "student_t.py"}
 
 
 def test_documented_import_paths_work():

@@ -397,8 +397,8 @@ def _regress_mean_log_odds(draws: Draws, units: Units, pseudoinverse: Floats) ->
 def _compute_term_sizes(baseline: Draws) -> dict[str, Floats]:
     """Return, by parameter, how far one unit of each coefficient moves its linear predictor.
 
-    That is in residual standard deviations for the mean of a normal or t outcome. The other predictors
-    are logs or log odds, which have no units. The intercept of lam gets 0.
+    That is in residual standard deviations for the mean of a normal or t outcome. The other
+    predictors are logs or log odds, which have no units. The intercept of lam gets 0.
     """
     model = baseline.model
     units = Units(baseline.terms, baseline.covariates.reference)

@@ -59,8 +59,8 @@ class CoefficientModel:
         """A square root of the covariance of the `estimates`, given the groups' biases."""
         contrast = np.hstack([np.eye(len(self.estimates)), -self.slope])
         covariance = contrast @ self.covariance @ contrast.T
-        # The coefficients may be in very different units, which their correlations are free of.
-        sd = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+        # The coefficients may be in very different units, so each is first divided by its error.
+        sd = np.sqrt(np.diag(self.covariance)[: len(self.estimates)])
         eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(sd, sd))
         return sd[:, None] * eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
 

@@ -239,7 +239,7 @@ def _introduce_prior(design: Design) -> str:
     held = get_held_psi(design.problem)
     if held is not None and held.spread is None:
         return f"Averaged over the {held.n_values} values at which psi was held,"
-    psi = group.psi[:, 0] if held is None else held.spread
+    psi = group.psi[:, 0] if held is None or held.spread is None else held.spread
     low, high = np.quantile(psi, [0.05, 0.95], weights=design.risk.weights, method="inverted_cdf")
     step = choose_outcome_step(group.terms, group.value_labels)
     if step is None:

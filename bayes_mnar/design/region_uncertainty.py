@@ -15,6 +15,7 @@ import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.design.objective import Risk
+from bayes_mnar.design.points import MAX_DESIGN_ROWS
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.cuboid import CuboidSearch
 from bayes_mnar.design.search_options import SearchOptions
@@ -34,6 +35,9 @@ if TYPE_CHECKING:
 
 _MAX_SEPARATE_SEARCHES = 10
 """Of a sample, so many draws get the whole search of `local_design`. More share their tables."""
+_MAX_CELLS = 1_600_000
+"""The shared tables hold about so many rows times draws, and take some 100 bytes for each."""
+_MIN_ROWS = 2000
 _NEARLY_CERTAIN = 0.95
 _OPEN_INTERVAL = (-np.inf, np.inf)
 
@@ -196,7 +200,10 @@ def find_region_uncertainty(design: Design, draws: int) -> RegionUncertainty:
     options = SearchOptions(design.risk.objective, covariates=_list_searched_covariates(design))
     with one_blas_thread:
         if problem.is_sampled and len(problem) > _MAX_SEPARATE_SEARCHES:
-            search = CuboidSearch(problem, options, use_every_draw=True)
+            max_rows = min(max(_MAX_CELLS // len(problem), _MIN_ROWS), MAX_DESIGN_ROWS)
+            if problem.n_rows > max_rows:
+                notes.append(f"The draws' regions were found on {max_rows:,} of the rows.")
+            search = CuboidSearch(problem, options, use_every_draw=True, max_rows=max_rows)
             regions = search.find_local_regions(Risk.from_problem(problem, options.objective))
         else:
             regions = [_search_alone(problem, draw, options) for draw in range(len(problem))]

@@ -10,10 +10,13 @@ import pandas as pd
 from bayes_mnar.plots.canvas import BLUE, COLOURS, GREY, escape_label, prepare_axes
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MARKERS = "os^Dv<>"
+_MAX_REACH = 1.5
+"""An axis ends at this multiple of the priors' largest location or scale."""
 _PANEL_WIDTH = 4.4
 _PANEL_HEIGHT = 2.1
 
@@ -28,6 +31,16 @@ class Yardsticks(NamedTuple):
     """By covariate: the psi with which the outcome would matter as much as the covariate does."""
 
 
+class Panel(NamedTuple):
+    """A quantity that is drawn against the prior."""
+
+    label: str
+    values: pd.DataFrame
+    """A row for each prior. Any second column is the quantity under random recovery."""
+    min_range: float = 0.0
+    """The least length of the axis, so that a change which does not matter does not fill it."""
+
+
 def plot_power_by_prior(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     """Plot each prior's expected power beside random recovery's, from those two columns."""
     ax = prepare_axes(ax)
@@ -37,14 +50,14 @@ def plot_power_by_prior(table: pd.DataFrame, title: str, ax: Axes | None) -> Axe
     ax.plot(random_power, positions, "s", color=GREY, label="random recovery")
     ax.plot(power, positions, "o", color=BLUE, label="robust design")
     ax.set_yticks(positions, [escape_label(name) for name in table.index])
-    ax.set(xlabel="expected power", ylabel="prior", xlim=(0, 1), ylim=(len(table) - 0.5, -1))
-    ax.set_title(title, fontsize="medium")
-    ax.legend(frameon=False, ncols=2, loc="upper right", fontsize="small")
+    ax.set(xlabel="expected power", ylabel="prior", xlim=(0, 1), ylim=(len(table) - 0.5, -0.5))
+    ax.set_title(title, fontsize="medium", pad=22)
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize="small")
     return ax
 
 
 def plot_against_prior(
-    priors: pd.DataFrame, panels: dict[str, pd.DataFrame], term: str, marks: Yardsticks | None
+    priors: pd.DataFrame, panels: list[Panel], term: str, marks: Yardsticks | None
 ) -> Figure:
     """Draw a row of panels for each quantity, against the priors' location and their scale.
 
@@ -52,9 +65,8 @@ def plot_against_prior(
     ----------
     priors : pandas.DataFrame
         A row for each prior, with its "location" and "scale". One that does not vary gets no panel.
-    panels : dict of pandas.DataFrame
-        By the label of the vertical axis: a row for each prior. The first column is the quantity,
-        and any second one is its counterpart under random recovery.
+    panels : list of Panel
+        The quantities.
     term : str
         The term of psi that the priors are for.
     marks : Yardsticks or None
@@ -73,14 +85,17 @@ def plot_against_prior(
         layout="constrained",
     )
     for column_axes, name in zip(axes.T, varying, strict=True):
-        for ax, values in zip(column_axes, panels.values(), strict=True):
-            _draw_lines(prepare_axes(ax), priors, name, values)
+        for ax, panel in zip(column_axes, panels, strict=True):
+            _draw_lines(prepare_axes(ax), priors, name, panel.values)
             if marks is not None:
-                _draw_marks(ax, name, marks, with_names=ax is column_axes[0])
+                _draw_marks(ax, priors[name], marks, with_names=ax is column_axes[0])
         column_axes[-1].set_xlabel(escape_label(f"{name} of the prior of psi[{term}]"))
         _add_legend(column_axes)
-    for ax, label in zip(axes[:, 0], panels, strict=True):
-        ax.set_ylabel(escape_label(label))
+    for ax, panel in zip(axes[:, 0], panels, strict=True):
+        ax.set_ylabel(escape_label(panel.label))
+        low, high = ax.get_ylim()
+        padding = max(panel.min_range - (high - low), 0) / 2
+        ax.set_ylim(low - padding, high + padding)
     return figure
 
 
@@ -100,10 +115,14 @@ def _draw_lines(ax: Axes, priors: pd.DataFrame, name: str, values: pd.DataFrame)
         ax.plot([], [], ":", color="black", linewidth=1, label="random recovery")
 
 
-def _draw_marks(ax: Axes, name: str, marks: Yardsticks, *, with_names: bool) -> None:
-    """Mark the empirical prior, and the covariates' own psi: on the axis of scales, their sizes."""
+def _draw_marks(ax: Axes, positions: pd.Series, marks: Yardsticks, *, with_names: bool) -> None:
+    """Mark the empirical prior, and the covariates' own psi: on the axis of scales, their sizes.
+
+    `positions` has the priors' places on the axis. A psi far beyond them is drawn at the end of the
+    axis, with its value beside its name.
+    """
     covariate_psi = marks.covariate_psi
-    if name == "location":
+    if positions.name == "location":
         limit = marks.empirical_limit
         ax.axvspan(-limit, limit, color=GREY, alpha=0.15, lw=0, label="empirical prior, 90%")
     else:
@@ -113,10 +132,12 @@ def _draw_marks(ax: Axes, name: str, marks: Yardsticks, *, with_names: bool) -> 
         covariate_psi = covariate_psi.abs()
     if covariate_psi.empty:
         return
+    reach = max(positions.abs().max(), marks.empirical_limit) * _MAX_REACH
+    shown = covariate_psi.clip(-reach, reach)
     along_bottom = ax.get_xaxis_transform()
     heights = np.full(len(covariate_psi), 0.04)
     ax.plot(
-        covariate_psi,
+        shown,
         heights,
         "|",
         color="black",
@@ -126,14 +147,17 @@ def _draw_marks(ax: Axes, name: str, marks: Yardsticks, *, with_names: bool) -> 
     )
     if with_names:
         top = ax.secondary_xaxis("top")
-        labels = [escape_label(covariate) for covariate in covariate_psi.index]
-        top.set_ticks(covariate_psi, labels, rotation=90, fontsize="x-small")
+        labels = [
+            escape_label(covariate if abs(psi) <= reach else f"{covariate}, at {psi:.2g}")
+            for covariate, psi in covariate_psi.items()
+        ]
+        top.set_ticks(shown, labels, rotation=90, fontsize="x-small")
         top.spines["top"].set_visible(False)
 
 
 def _add_legend(column_axes: np.ndarray) -> None:
     """Put one legend for a column of panels under the last of them."""
-    keys = {}
+    keys: dict[str, Artist] = {}
     for ax in column_axes:
         handles, labels = ax.get_legend_handles_labels()
         keys |= dict(zip(labels, handles, strict=True))

@@ -154,10 +154,14 @@ def _divide_axis(axis: Axis, column: pd.Series) -> _Cells:
     positions = _place_on_axis(axis, column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories
-        return _Cells(np.arange(len(levels) + 1) - 0.5, pd.Series(levels, dtype=column.dtype))
+        return _Cells(
+            np.linspace(-0.5, len(levels) - 0.5, len(levels) + 1),
+            pd.Series(levels, dtype=column.dtype),
+        )
     distinct = np.unique(positions[~np.isnan(positions)])
     if len(distinct) > _N_CELLS:
-        borders = np.linspace(*np.nanquantile(positions, [0.001, 0.999]), _N_CELLS + 1)
+        low, high = np.nanquantile(positions, [0.001, 0.999])
+        borders = np.linspace(low, high, _N_CELLS + 1)
         return _Cells(borders, pd.Series((borders[1:] + borders[:-1]) / 2))
     margin = np.diff(distinct).min(initial=np.ptp(distinct) or 1) / 2
     middles = (distinct[1:] + distinct[:-1]) / 2
@@ -189,10 +193,11 @@ def _outline_cells(ax: Axes, x_borders: Floats, y_borders: Floats, is_marked: Fl
     """Draw the boundary of the marked cells, which has the shape (x, y)."""
     padded = np.pad(is_marked, 1)
     x, y = np.nonzero(padded[1:, 1:-1] != padded[:-1, 1:-1])
-    style = {"color": ORANGE, "linewidth": 2.5, "clip_on": False, "capstyle": "projecting"}
-    ax.vlines(x_borders[x], y_borders[y], y_borders[y + 1], label="this design's region", **style)
+    upright = ax.vlines(x_borders[x], y_borders[y], y_borders[y + 1], label="this design's region")
     x, y = np.nonzero(padded[1:-1, 1:] != padded[1:-1, :-1])
-    ax.hlines(y_borders[y], x_borders[x], x_borders[x + 1], **style)
+    level = ax.hlines(y_borders[y], x_borders[x], x_borders[x + 1])
+    for lines in (upright, level):
+        lines.set(color=ORANGE, linewidth=2.5, clip_on=False, capstyle="projecting")
 
 
 # The region's edges.
@@ -380,7 +385,7 @@ def _draw_missing_units(ax: Axes, x: Floats, y: Floats, probability: Floats) -> 
         ax.scatter(
             x[has_level], y[has_level], s=14, color=colour, alpha=0.6, linewidths=0, label=label
         )
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(fontsize="small")
 
 
 def _add_jitter(values: Floats, rng: np.random.Generator) -> Floats:

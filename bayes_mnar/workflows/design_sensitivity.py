@@ -35,7 +35,7 @@ from bayes_mnar.parameter_draws.draws import Draws, concatenate_draws
 from bayes_mnar.parameter_draws.empirical_prior import classify_psi_prior, compute_empirical_weights
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.plots.designs import plot_power_across_priors
-from bayes_mnar.plots.priors import plot_against_prior, plot_power_by_prior
+from bayes_mnar.plots.priors import Panel, plot_against_prior, plot_power_by_prior
 from bayes_mnar.workflows.budget_search import OPTIMAL, BudgetSearch, Goal, compute_mean_cost
 from bayes_mnar.workflows.plausible_psi import ONE_SD_QUANTILES, find_yardsticks
 from bayes_mnar.workflows.prior_sweep import (
@@ -123,25 +123,31 @@ class DesignSensitivity(Result):
                 "prior_grid makes them. For these priors, use plot()."
             )
         panels = self._list_edge_panels()
-        panels["expected power"] = self.table[["power", "random"]]
+        panels.append(Panel("expected power", self.table[["power", "random"]]))
         if self.target_power is not None:
-            panels[f"contacts for power {self.target_power:g}"] = self.table[["n_recover"]]
+            label = f"contacts for power {self.target_power:g}"
+            panels.append(Panel(label, self.table[["n_recover"]]))
         return plot_against_prior(priors, panels, term, find_yardsticks(draws))
 
-    def _list_edge_panels(self) -> dict[str, pd.DataFrame]:
-        """Return each edge that is finite under some prior, by prior, and NaN where it is open."""
-        edges: dict[str, dict[str, float]] = {}
+    def _list_edge_panels(self) -> list[Panel]:
+        """Return a panel for each edge that is finite under some prior, with NaN where open."""
+        edges: dict[tuple[str, str], dict[str, float]] = {}
         for name, design in self.designs.items():
             for covariate, side in design.rule.support.bounds.items():
                 if not isinstance(side, tuple):  # A set of categories has no edges.
                     continue
                 for end, bound in zip(("lower", "upper"), side, strict=True):
                     if np.isfinite(bound):
-                        edges.setdefault(f"{end} edge of {covariate}", {})[name] = bound
-        return {
-            label: pd.Series(by_prior).reindex(list(self.designs)).to_frame()
-            for label, by_prior in sorted(edges.items())
-        }
+                        edges.setdefault((covariate, end), {})[name] = bound
+        sd = self.robust.problem.groups[0].covariates.sd
+        return [
+            Panel(
+                f"{end} edge of {covariate}",
+                pd.Series(by_prior).reindex(list(self.designs)).to_frame(),
+                min_range=sd[covariate] / 2,
+            )
+            for (covariate, end), by_prior in sorted(edges.items())
+        ]
 
     @property
     def covariate_psi(self) -> pd.Series:

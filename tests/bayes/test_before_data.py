@@ -5,6 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
+import bayes_mnar as bm
 from bayes_mnar.bayes import prior_draws, priors_around
 from bayes_mnar.errors import ModelError
 from bayes_mnar.model.priors import Prior
@@ -68,3 +69,32 @@ def test_predictive_check_notes_priors_that_make_everybody_missing():
         load_scenario("nlsy_a"), {"lam": Prior("Normal", sigma=5)}, draws=50, seed=1
     )
     assert "almost everybody" in diffuse.predictive_check().notes[-1]
+
+
+def test_priors_on_some_terms_are_checked_on_the_study_s_own_rows(example1, study1):
+    data, stated = study1[0], {"beta": {"x": bm.Prior("Normal", mu=-2, sigma=0.1)}}
+    belief = bm.prior_draws(example1.model, stated, data=data, draws=400, seed=1)
+    assert belief.draws.beta[:, 1].std() == pytest.approx(0.1, rel=0.01)
+    of_fit = bm.fit(example1.model, data, priors=stated, draws=25, seed=1).prior_of_psi
+    assert belief.draws.psi.std() == pytest.approx(of_fit.std(), rel=0.01)
+
+    check = belief.predictive_check()
+    observed = check.to_frame()["observed"].dropna()
+    np.testing.assert_allclose(
+        observed, [data["y"].isna().mean(), data["y"].mean(), data["y"].std(ddof=0)]
+    )
+    assert "plausible" in check.conclusion()
+    # One draw's implied figures, against studies that are generated under it.
+    rows = np.tile(np.arange(len(data)), (1, 100))
+    y, missing, _ = belief.draws.take([0]).sample(
+        belief.draws.study.units, np.random.default_rng(1), rows
+    )
+    respondents = y[~missing]
+    error = respondents.std() / np.sqrt(len(respondents))
+    implied = check.sample.loc[0, ["respondents' mean", "respondents' sd"]]
+    np.testing.assert_allclose(implied, [respondents.mean(), respondents.std()], atol=4 * error)
+
+    wrong_units = belief.refit({"sigma": bm.Prior("LogNormal", mu=6, sigma=0.1)})
+    assert "respondents' sd, which under 1%" in wrong_units.predictive_check().conclusion()
+    with pytest.raises(bm.MnarError, match="covariates="):
+        bm.prior_draws(example1, data=data)

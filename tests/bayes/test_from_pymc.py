@@ -195,3 +195,112 @@ def test_a_psi_that_learnt_from_skewness_warns_and_a_held_one_does_not():
     assert not posterior.notes
     assert "held" in posterior.conclusion()
     assert (posterior.draws.psi == 1.5).all()
+
+
+# Draws of another model.
+
+
+def draw_closely(values):
+    """Draws that lie close about these values, as a dataset."""
+    rng = np.random.default_rng(1)
+    dataset = xarray.Dataset()
+    for name, value in values.items():
+        dims = (*SAMPLE, f"{name}_dim_0")[: 2 + np.ndim(value)]
+        dataset[name] = dims, rng.normal(value, 0.001, (2, 150, *np.shape(value)))
+    return dataset
+
+
+@cache
+def study_with_heavy_tails():
+    truth = bm.load_scenario("student_t").replace(nu=3)
+    values = {name: value[0] for name, value in truth.draws.values.items()}
+    return truth, truth.generate(seed=1)[0], values
+
+
+def test_student_t_draws_are_refused_as_normal_and_read_as_what_they_are():
+    truth, data, values = study_with_heavy_tails()
+    with pytest.raises(bm.MnarError, match=r"'nu'.*family='student-t'"):
+        bm.from_pymc(MODEL, data, draw_closely(values))
+    source = bm.from_pymc(truth.model, data, draw_closely(values))
+    assert not source.notes
+    power = bm.evaluate(source, bm.Region({}), c1=0.3).power
+    assert power == pytest.approx(bm.evaluate(truth, bm.Region({}), c1=0.3).power, abs=0.03)
+
+
+@pytest.mark.parametrize(("sigma", "cause"), [(1.0, "times the spread"), (1.35, "in the tails")])
+def test_the_spread_and_the_tails_are_checked_whatever_the_variables_are_called(sigma, cause):
+    _, data, values = study_with_heavy_tails()
+    draws = draw_closely(values | {"sigma": sigma}).rename(nu="df")
+    priors = {"psi": bm.Prior("Normal", mu=values["psi"][0], sigma=0.001)}
+    with pytest.warns(bm.MnarWarning, match=cause):
+        assert "not used: 'df'" in bm.from_pymc(MODEL, data, draws, priors=priors).notes[-1]
+
+
+def test_a_random_slope_warns_and_a_helper_is_only_named():
+    data, draws, _ = study_with_sites()
+    helpers = draws.assign(z_site=(draws["beta_site"] - 1) / draws["sigma_site"])
+    assert "not used: 'sigma_site', 'z_site'" in " ".join(bm.from_pymc(MODEL, data, helpers).notes)
+    slopes = draws["beta_site"] * draws["lam_site"]
+    with pytest.warns(bm.MnarWarning, match="'slope_site' were not used"):
+        bm.from_pymc(MODEL, data, draws.assign(slope_site=slopes))
+
+
+# A psi that is held at a few quantiles.
+
+
+def test_held_values_of_psi_stand_for_their_prior():
+    data, prior = generate_study()[0], bm.Prior("Normal", mu=-0.3, sigma=0.1)
+    runs = []
+    for value in prior.law.ppf((np.arange(4) + 0.5) / 4):
+        held = bm.fit(
+            MODEL, data, priors={"psi": bm.Prior("DiracDelta", c=value)}, draws=50, seed=1
+        )
+        runs.append(held.idata)
+    source = bm.from_pymc(MODEL, data, runs)
+    np.testing.assert_allclose(
+        source.to_frame().loc[("psi", "y"), ["2.5%", "97.5%"]],
+        prior.law.ppf([0.025, 0.975]),
+        atol=0.002,
+    )
+    design = bm.evaluate(source, bm.Region({}), c1=0.3)
+    whole = bm.evaluate(bm.fit(MODEL, data, priors={"psi": prior}, seed=1), design)
+    np.testing.assert_allclose(design.power_interval(), whole.power_interval(), atol=0.02)
+    assert "the 4 held values of psi" in design.conclusion()
+    two_runs = bm.evaluate(bm.from_pymc(MODEL, data, runs[:2]), design)
+    assert "the 2 values at which psi was held" in two_runs.conclusion()
+
+
+# After the follow-up.
+
+
+@pytest.mark.filterwarnings("ignore:The regression extrapolates")
+def test_a_follow_up_takes_the_place_of_the_table(plan1, recovered1):
+    follow_up = plan1.record(recovered1)
+    updated = bm.update(follow_up, draws=100)
+    source = bm.from_pymc(plan1.model, follow_up, updated.idata)
+    assert source.to_frame().equals(updated.to_frame()) and "recovered" in source.title
+    assert source.impute(2, seed=1)[0].equals(updated.impute(2, seed=1)[0])
+    assert source.corrected().mnar.equals(updated.corrected().mnar)
+    with pytest.raises(bm.MnarError, match=r"plan\.record"):
+        bm.from_pymc(plan1.model, plan1, updated.idata)
+    with pytest.raises(bm.MnarError, match="with_data"):
+        bm.from_pymc(bm.SelectionModel("y ~ x + site"), follow_up, updated.idata)
+    with pytest.raises(bm.MnarError, match="link='logit'"):
+        bm.from_pymc(plan1.model.replace(link="probit"), follow_up, updated.idata)
+
+
+@pytest.mark.filterwarnings("ignore:Lack of fit")
+def test_groups_after_a_follow_up_come_from_the_attached_table():
+    data, draws, _ = study_with_sites()
+    plan = bm.draw_plan(bm.Region({}), data, model=MODEL, n_recover=50, seed=1)
+    answers = pd.DataFrame({"y": np.random.default_rng(1).normal(size=50)}, plan.contacts.index)
+    source = bm.from_pymc(MODEL, plan.record(answers).with_data(data), draws)
+    assert source.to_frame().equals(bm.from_pymc(MODEL, data, draws).to_frame())
+
+
+def test_update_warns_that_it_replaces_the_user_s_model(posterior1, study1, tmp_path):
+    source = bm.from_pymc(posterior1.model, study1[0], posterior1.idata)
+    plan = bm.draw_plan(bm.robust_design(source, c1=0.3), study1[0], id="id", seed=1)
+    plan = bm.load_plan(plan.save(tmp_path / "plan.json"))
+    with pytest.warns(bm.MnarWarning, match="made from your own model"):
+        bm.update(plan, study1[1].loc[plan.contacts.index, ["id", "y"]], draws=25)

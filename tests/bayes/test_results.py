@@ -267,7 +267,7 @@ def test_psi_of_zero_shows_no_correction_and_extrapolation_is_named():
 def test_each_short_cut_for_a_large_study_is_stated(monkeypatch):
     posterior, results = follow_up_posterior().refit(draws=300), "bayes_mnar.bayes.results"
     assert not any("so many rows" in note for note in posterior.corrected().notes)
-    for limit in ("corrected._MAX_PAIRS", "named_draws.MAX_POINTWISE_VALUES"):
+    for limit in ("corrected._MAX_PAIRS", "inference_data.MAX_POINTWISE_VALUES"):
         monkeypatch.setattr(f"{results}.{limit}", 1)
     monkeypatch.setattr(f"{results}.predictive_checks._MAX_ROWS", 200)
     assert any("the outcome's mean uses" in note for note in posterior.corrected().notes)

@@ -188,3 +188,21 @@ def test_each_pymc_file_ends_in_a_robust_region(path):
     design = runpy.run_path(str(path))["design"]
     assert design.region.sides and design.power > design.random.power
     assert not [note for note in design.notes if "do not predict" in note or "not used" in note]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["normal", "student-t"])
+def test_after_a_follow_up_the_density_is_that_of_update(family, plan1, recovered1, study1):
+    follow_up = plan1.record(recovered1.iloc[:-10])
+    model = plan1.model.replace(family=family)
+    pymc_model = model.to_pymc(follow_up)
+    still_missing = study1[0].index[study1[0]["y"].isna()].difference(recovered1.index[:-10])
+    assert list(pymc_model.coords["nonrespondent"]) == list(still_missing)
+
+    plan = bm.draw_plan(plan1.region, study1[0], model=model, c1=0.3, id="id", seed=1)
+    assert plan.contacts.index.equals(plan1.contacts.index)
+    updated = bm.update(plan, recovered1.iloc[:-10], draws=25)
+    untransformed = pm.model.transform.conditioning.remove_value_transforms(pymc_model)
+    compute_likelihood = untransformed.compile_fn(untransformed.datalogp, mode=UNCOMPILED)
+    found = compute_likelihood({name: value[0] for name, value in updated.draws.values.items()})
+    assert found == pytest.approx(updated.likelihood.compute_total(updated.values[:1])[0], abs=2e-3)

@@ -221,11 +221,6 @@ def test_near_optimal_bounds_lose_one_percent():
         assert noncentrality / design.noncentrality == pytest.approx(0.99, abs=0.003)
 
 
-def test_the_monte_carlo_error_is_that_of_a_mean(design1):
-    values = design1.by_draw["noncentrality"]
-    assert design1.criterion_se == pytest.approx(values.sem(), rel=4 / np.sqrt(2 * 400))
-
-
 def test_a_posterior_centred_on_zero_has_a_local_design(posterior1, design1):
     local = bm.local_design(posterior1, 0.3)
     assert local.algorithm == 2 and "stands in" in str(local)

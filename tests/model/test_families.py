@@ -16,6 +16,7 @@ from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.errors import DataError, ModelError
 from bayes_mnar.model.families.negative_binomial import NegativeBinomialLaw
+from bayes_mnar.model.families.student_t import StudentTLaw
 
 FAMILIES = [
     "bernoulli",
@@ -310,3 +311,24 @@ def test_negative_binomial_quantiles_are_scipys():
     share = np.hstack([rng.random((4, 498)), np.tile([0.0, 1.0], (4, 1))])
     expected = stats.nbinom.ppf(share, shape, shape / (shape + law.mean))
     np.testing.assert_array_equal(law.quantile(share), expected)
+
+
+@pytest.mark.parametrize("nu", [1.5, 3, 5, 30, 1000])
+@pytest.mark.parametrize("slope", [0.05, 0.5, 3])
+def test_the_student_t_quadratures_equal_scipy_s_integral(nu, slope):
+    law = StudentTLaw(np.array([[0.7]]), np.array([[1.0]]), np.array([[nu]], dtype=float))
+    expected = stats.t(nu, 0.7).expect(lambda y: special.expit(-1 + slope * y), epsabs=1e-10)
+    steepness = slope * float(law.sd[0, 0])
+    for rule, tolerance in (
+        (law.build_quadrature(steepness, rough=False), 5e-6),
+        (law.build_quadrature(steepness, rough=True), 5e-4),
+        (law.build_piecewise_quadrature(np.array([1.0]), rough=False), 2e-5),
+    ):
+        found = rule.mean(special.expit(-1 + slope * rule.y))
+        assert found[0, 0] == pytest.approx(expected, abs=tolerance)
+
+
+def test_a_design_says_when_a_student_t_outcome_has_no_variance():
+    truth = bm.load_scenario("student_t")
+    assert "no finite variance" in bm.local_design(truth.replace(nu=2), c1=0.3).notes[0]
+    assert not bm.local_design(truth.replace(nu=2.1), c1=0.3).notes

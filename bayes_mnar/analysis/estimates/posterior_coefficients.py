@@ -187,7 +187,7 @@ def draw_coefficient_posterior(
     left_out = []
     for covariates, names in _sort_coefficients_by_covariates(part).items():
         data = _prepare_groups(follow_up, estimates, covariates)
-        has_errors = part.table.loc[names, ["se", "bias_se"]].notna().all(axis=None)
+        has_errors = part.table.loc[names, ["se", "bias_se"]].gt(0).all(axis=None)
         if data is None or not has_errors:
             left_out += names
             continue

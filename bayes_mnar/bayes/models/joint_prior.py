@@ -332,7 +332,7 @@ def find_stratified_psi(draws: Draws, priors: Priors) -> Floats:
         return draws.psi
     assert draws.study is not None
     standard = Standardisation(draws.study)
-    values = np.linalg.solve(standard.whitening_z.T, draws.psi.T).T
+    values = np.linalg.solve(standard.whitening_z.T, draws.psi.T).T.astype(float)
     return JointPrior(standard, priors, allow_any_mixture=True).to_entries(values)
 
 

@@ -162,7 +162,7 @@ class _Summariser:
         self.mean = law.mean[0]
         # Pearson residuals, except that one sigma for all can stay in the outcome's own units.
         has_constant_sd = self.family == Normal()
-        self.sd = np.ones(len(study)) if has_constant_sd else law.sd[0]
+        self.sd = np.broadcast_to(1.0 if has_constant_sd else law.sd[0], len(study))
 
         risk_draws = draws.take(draws.space_evenly(_N_DRAWS_FOR_RISK))
         risk = risk_draws.compute_missing_probability(study.units.take(rows)).mean(axis=0)

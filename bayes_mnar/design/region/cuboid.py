@@ -115,6 +115,8 @@ class CuboidSearch:
         Whether the fine tables hold all the draws, and not a few representatives.
     n_weightings : int
         How many sets of weights on the draws it will serve. More need more representatives.
+    max_rows : int, optional
+        The most rows in the tables, if not as many as keep the search quick.
     """
 
     n_hedge_searches = 0
@@ -129,6 +131,7 @@ class CuboidSearch:
         *,
         use_every_draw: bool = False,
         n_weightings: int = 1,
+        max_rows: int | None = None,
     ) -> None:
         """Choose the points and the edges. The tables are built on first use."""
         objective = options.objective
@@ -139,6 +142,8 @@ class CuboidSearch:
         self._use_every_draw = use_every_draw
         self._n_weightings = n_weightings
         self._max_points = _choose_max_points(problem, use_every_draw=use_every_draw)
+        if max_rows and problem.n_rows:
+            self._max_points = max_rows
         point_sets = [_choose_points(group, self._max_points) for group in problem.groups]
         frames = [frame for frame, _ in point_sets]
         self._n_points = max(len(frame) for frame in frames)
@@ -206,7 +211,8 @@ class CuboidSearch:
         if self.covariates:
             for draw in choose_representatives(self.problem, _N_DRAWS_EXPLORED).positions:
                 shared_starts += climbers[draw].explore()
-        return [(climber, _refine_best_start(climber, shared_starts)) for climber in climbers]
+        distinct_starts = list(dict.fromkeys(shared_starts))
+        return [(climber, _refine_best_start(climber, distinct_starts)) for climber in climbers]
 
     def find_bound_ranges(self, risk: Risk, region: Region, within: float) -> pd.DataFrame:
         """Tabulate how far each numeric bound can move before the share `within` of `risk` is lost.

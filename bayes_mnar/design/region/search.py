@@ -227,7 +227,7 @@ class Landscape:
         table = self._tables[group]
         region = self.edges.to_region(position)
         distance = region.distance(table.points.units.frame, self._covariate_sds[group])
-        for draw in short_draws:
+        for draw in short_draws.tolist():
             n_missing = table.missing_probability[draw] * table.points.mass
             amount, _ = find_enlargement(distance, n_missing, table.spend[draw])
             inside = np.flatnonzero(distance <= amount)
