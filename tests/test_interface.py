@@ -85,14 +85,25 @@ def test_links_in_the_manual_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_the_readme_s_example_runs_without_importing_pymc(tmp_path):
+def run_readme_example(number, folder):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    script = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    script = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[number]
     script += "import sys; assert 'pymc' not in sys.modules"
     process = subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "-c", script], cwd=folder, capture_output=True, text=True
     )
     assert not process.returncode, process.stderr
+    return process
+
+
+def test_the_readme_s_first_example_goes_from_priors_to_the_test(tmp_path):
+    printed = run_readme_example(0, tmp_path).stdout
+    places = [printed.index(text) for text in ("psi[y]", "designs compared", "missing at random")]
+    assert places == sorted(places)
+
+
+def test_the_readme_s_whole_study_runs_without_importing_pymc(tmp_path):
+    process = run_readme_example(1, tmp_path)
     assert process.stdout.startswith("There is evidence against missing at random")
     assert "Estimates for 2 outcomes" in process.stdout and (tmp_path / "nonresponse.html").exists()
 

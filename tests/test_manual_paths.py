@@ -1,4 +1,4 @@
-"""The manual's three paths, run as they are written."""
+"""The manual's tutorials, run as they are written."""
 
 import re
 import shlex
@@ -43,6 +43,15 @@ def run_shell_blocks(page, fill_in):
         if words[1] == "plan":
             fill_in("plan/contacts.csv")
     assert Path("plan/nonresponse.html").exists()
+
+
+@pytest.mark.slow
+def test_the_robust_region():
+    variables = {}
+    exec(read_code_blocks("robust-region.md", "python"), variables)
+    power = variables["comparison"].table["power"].unstack()
+    assert (power["robust"] > power["guess: wrong slope"] + 0.02).all()
+    assert Path("sensitivity.pdf").exists() and not variables["after"].psi_is_prior
 
 
 @pytest.mark.slow

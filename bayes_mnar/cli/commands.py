@@ -45,20 +45,21 @@ def run_demo(
     overwrite: OverwriteOption = False,
     json: JsonOption = False,
 ) -> None:
-    """Run a whole study on generated data, and explain each step."""
+    """Find a robust region and run a whole study, on generated data, and explain each step."""
     from bayes_mnar.cli import demo
 
     files = None if out is None else demo.choose_files(out, overwrite=overwrite)
-    print_to_stderr("A first run spends about 20 seconds compiling.")
+    print_to_stderr("A first run spends about half a minute compiling.")
     explain = (lambda *_paragraphs: None) if json else print_paragraphs
     study = demo.generate_study(seed, explain)
+    robust = demo.show_robust_region(study, seed, explain)
     plan = demo.plan_follow_up(study, c1, seed, explain)
     analysis = demo.analyse_follow_up(study, plan, explain)
     if files is not None:
         demo.write_files(files, study, plan, analysis, overwrite=overwrite)
     demo.explain_next_steps(files, explain)
     if json:
-        print_json(demo.summarise_demo(plan, analysis))
+        print_json(demo.summarise_demo(plan, analysis, robust))
 
 
 def run_check(

@@ -1,4 +1,4 @@
-"""The steps of the command `demo`, which runs a whole study on generated data.
+"""The steps of the command `demo`, which finds a robust region and runs a whole generated study.
 
 Each step passes its explanation to a function `explain`, which prints it or stays silent.
 """
@@ -16,11 +16,16 @@ from bayes_mnar.aliases import JsonObject
 from bayes_mnar.analysis.estimates.estimate import Estimates, estimate
 from bayes_mnar.analysis.hypothesis.mnar_test import mnar_test
 from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
+from bayes_mnar.bayes import fit
+from bayes_mnar.design import Design
+from bayes_mnar.design.optimal_designs import evaluate, local_design, robust_design
 from bayes_mnar.display import Text, format_cells, state_pvalue
 from bayes_mnar.errors import FileError
 from bayes_mnar.fieldwork.plan import Plan, load_plan
 from bayes_mnar.files import atomic, encode_csv
 from bayes_mnar.model.outcome_step import choose_outcome_step
+from bayes_mnar.model.priors import Prior
+from bayes_mnar.model.region import Region
 from bayes_mnar.parameter_draws.model_file import load_scenario
 from bayes_mnar.parameter_draws.scenario import Scenario
 from bayes_mnar.report import write_report
@@ -33,6 +38,8 @@ Explain = Callable[..., None]
 _OUTCOMES = ["y", "repeated"]
 _TARGET_POWER = 0.95
 _N_WAVES = 3
+_REGION_C1 = 0.1
+_N_DRAWS = 100
 _MIN_CONTACTS_FOR_WAVES = 80
 
 
@@ -110,6 +117,33 @@ def generate_study(seed: int, explain: Explain) -> GeneratedStudy:
     return study
 
 
+def show_robust_region(study: GeneratedStudy, seed: int, explain: Explain) -> Design:
+    """Fit y under a prior on psi, and set the robust region beside the paper's local designs."""
+    truth = study.truth
+    psi = truth.psi.iloc[0]
+    prior = Prior("Normal", mu=0, sigma=abs(psi))
+    posterior = fit(truth.model, study.data, priors={"psi": prior}, draws=_N_DRAWS, seed=seed)
+    design = robust_design(posterior, _REGION_C1)
+    rules = {
+        "robust": design.region,
+        "local, for the true parameters": local_design(truth, _REGION_C1).region,
+        "random recovery": Region({}),
+    }
+    rows = {
+        name: (rule.label, evaluate(truth, rule, _REGION_C1).power) for name, rule in rules.items()
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["region", "true power"])
+    explain(
+        "2. THE ROBUST REGION. The paper recovers outcomes at random in a region C_A, chosen for "
+        "the true parameters. In their place we fit the data, with a prior on the effect that does "
+        f"not know its sign. To recover {_REGION_C1:.0%} of the missing y:",
+        Text(format_cells(table.round(2)).to_string()),
+        "Where missingness is real, a region adds no power on average, and covers only some units. "
+        "So a study that wants a corrected estimate goes on as follows.",
+    )
+    return design
+
+
 def plan_follow_up(study: GeneratedStudy, c1: float | None, seed: int, explain: Explain) -> Plan:
     """Plan for the share `c1`, or else for the budget that the true effect needs.
 
@@ -122,13 +156,13 @@ def plan_follow_up(study: GeneratedStudy, c1: float | None, seed: int, explain: 
         n_recover = min(budget.n_recover or study.n_missing, study.n_missing)
         is_large = n_recover >= _MIN_CONTACTS_FOR_WAVES
         explain(
-            f"2. THE BUDGET. To detect an effect of that size with power {_TARGET_POWER}, in one "
+            f"3. THE BUDGET. To detect an effect of that size with power {_TARGET_POWER}, in one "
             f"test of y, takes {n_recover:,} follow-ups. The steps below do not know the effect."
         )
     else:
         n_recover = None
         is_large = c1 * study.n_missing >= _MIN_CONTACTS_FOR_WAVES
-        explain(f"2. THE BUDGET. You chose to follow up {c1:.0%} of the missing units.")
+        explain(f"3. THE BUDGET. You chose to follow up {c1:.0%} of the missing units.")
 
     formula = f"{' + '.join(_OUTCOMES)} ~ x"
     waves = _N_WAVES if is_large else None
@@ -136,7 +170,7 @@ def plan_follow_up(study: GeneratedStudy, c1: float | None, seed: int, explain: 
         study.data, formula, id="id", c1=c1, n_recover=n_recover, waves=waves, seed=seed
     )
     explain(
-        "3. THE PLAN. One list of contacts serves both outcomes, with the chances that make the "
+        "4. THE PLAN. One list of contacts serves both outcomes, with the chances that make the "
         "estimates most precise. After each wave of contacts, the test says whether to go on."
     )
     return plan
@@ -146,12 +180,12 @@ def analyse_follow_up(study: GeneratedStudy, plan: Plan, explain: Explain) -> An
     """Carry out the waves, and show the last test, and the estimates beside the true means."""
     final_plan, test = _run_waves(plan, study.complete, explain)
     estimates = estimate(test.follow_up)
-    explain("4. THE TEST.", replace(test, notes=()))
+    explain("5. THE TEST.", replace(test, notes=()))
     table = estimates.brief()[["estimate", "low", "high", "mar"]].rename_axis(None)
     table = table.rename(columns={"mar": "if missing at random"})
     table["truth"] = study.complete[_OUTCOMES].mean()
     explain(
-        "5. THE ESTIMATES. Each mean is corrected by the follow-up, and has a 95% interval. The "
+        "6. THE ESTIMATES. Each mean is corrected by the follow-up, and has a 95% interval. The "
         "truth is known here, because the data are generated.",
         Text(format_cells(table).to_string()),
     )
@@ -204,15 +238,15 @@ def _delete_earlier_demo_plan(files: DemoFiles) -> None:
 def explain_next_steps(files: DemoFiles | None, explain: Explain) -> None:
     """Say which files were written, or how to get them, and how to plan a study of one's own."""
     if files is None:
-        explain("6. THE REPORT. Add --out demo to write the report, the study and its plan.")
+        explain("7. THE REPORT. Add --out demo to write the report, the study and its plan.")
     else:
         other_names = ", ".join(path.name for path in files if path != files.bias_report)
-        explain(f"6. THE REPORT. Hand in {files.bias_report}. Beside it are {other_names}.")
+        explain(f"7. THE REPORT. Hand in {files.bias_report}. Beside it are {other_names}.")
     command = 'bayes-mnar plan DATA --auto --formula "a + b ~ x" --id ID --n-recover 400 --waves 3'
     explain(Text(f"For your own data:\n  {command}"))
 
 
-def summarise_demo(plan: Plan, analysis: Analysis) -> JsonObject:
+def summarise_demo(plan: Plan, analysis: Analysis, robust: Design) -> JsonObject:
     """Return the JSON output. Its "power" is that of `plan`, as predicted before the first wave."""
     assert plan.design is not None
     test = analysis.test
@@ -222,6 +256,7 @@ def summarise_demo(plan: Plan, analysis: Analysis) -> JsonObject:
         "df": int(test.to_frame()["df"].iloc[0]),
         "psi": test.psi.to_dict(),
         "region": {},
+        "robust_region": robust.region.to_dict(),
         "power": plan.design.power,
         "n_recover": analysis.final_plan.n_recover,
         "mean": analysis.estimates.of("y").to_frame().iloc[0].to_dict(),

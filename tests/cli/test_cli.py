@@ -171,9 +171,9 @@ def test_bad_input_gives_a_message_and_status_2(run_command, tmp_path, study1, a
 
 def test_the_demo_runs_every_step(run_command):
     out = run_command("demo")[0]
-    places = [out.index(f"{step}. THE") for step in range(1, 7)]
+    places = [out.index(f"{step}. THE") for step in range(1, 8)]
     assert places == sorted(places) and "generated" in out and "power 0.95" in out
-    assert len(out.splitlines()) <= 60 and "false alarm" not in out
+    assert len(out.splitlines()) <= 75 and "false alarm" not in out and "ROBUST REGION" in out
 
 
 @pytest.mark.slow

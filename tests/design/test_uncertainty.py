@@ -60,13 +60,17 @@ def test_a_posterior_s_edges_are_those_of_local_design(posterior1, algorithm):
         assert tuple(edges.loc[draw, "x"]) == local.region.bounds["x"]
 
 
-def test_edges_over_prior_draws_are_within_a_step_of_the_points(belief):
-    edges = bm.robust_design(belief, c1=0.3).uncertainty().edges
-    for draw in edges.index[::10]:
-        bounds = find_local_design(belief, draw, c1=0.3).region.bounds["x"]
-        # The shared search cuts between 1,024 quantiles of x, which is Normal(0, 4).
-        shares = stats.norm(0, 4).cdf([edges.loc[draw, "x"], bounds])
-        np.testing.assert_allclose(*shares, atol=2 / 1024)
+def test_regions_over_prior_draws_are_as_good_as_those_of_local_design(belief):
+    # The shared search cuts between 1,024 quantiles of x, and ranks regions to a thousandth.
+    spread = bm.robust_design(belief, c1=0.3).uncertainty()
+    distances = []
+    for draw in spread.edges.index[::10]:
+        local = find_local_design(belief, draw, c1=0.3)
+        shared = local.with_rule(spread.regions[draw])
+        assert shared.noncentrality == pytest.approx(local.noncentrality, rel=1e-3)
+        shares = stats.norm(0, 4).cdf([spread.edges.loc[draw, "x"], local.region.bounds["x"]])
+        distances.append(np.ptp(shares, axis=0).max())
+    assert np.median(distances) < 1 / 1024
 
 
 def test_the_probability_counts_the_edges(two_covariate_study):

@@ -179,10 +179,16 @@ class CuboidSearch:
         return [EVERYONE]
 
     def find_optimal_values(self, risk: Risk) -> Floats:
-        """Return each draw's value under the best cuboid for that draw alone."""
+        """Return each draw's value under the best cuboid for that draw alone.
+
+        The wide search runs under a few draws only, and every draw refines the best of its results.
+        """
+        climbers = self._build_climber_for_each_draw(risk)
+        starts = [top for tops in self._explore_some_draws(climbers).values() for top in tops]
         gains = []
-        for climber, position in self._search_each_draw(risk):
-            best_values = climber.landscape.get_values(position)
+        for climber in climbers:
+            best = climber.refine([_choose_start(climber, starts)])
+            best_values = climber.landscape.get_values(best)
             random_values = climber.landscape.get_values(self._edges.all_open)
             assert best_values is not None and random_values is not None
             gains.append(best_values[0] / random_values[0])
@@ -190,16 +196,21 @@ class CuboidSearch:
         return np.array(gains) * risk.compute_values(self.problem, EVERYONE)
 
     def find_local_regions(self, risk: Risk) -> list[Region]:
-        """Return the best cuboid for each draw alone."""
-        positions = [position for _, position in self._search_each_draw(risk)]
+        """Return the best cuboid for each draw alone.
+
+        A few draws get the whole search. Every draw then adjusts the edges of the best of their
+        results, and closes no other.
+        """
+        climbers = self._build_climber_for_each_draw(risk)
+        starts = []
+        for draw, tops in self._explore_some_draws(climbers).items():
+            starts += [climbers[draw].refine(tops), *tops]
+        positions = [climber.adjust(_choose_start(climber, starts)) for climber in climbers]
         regions = {position: self._edges.to_region(position) for position in set(positions)}
         return [regions[position] for position in positions]
 
-    def _search_each_draw(self, risk: Risk) -> list[tuple[Climber, Position]]:
-        """Return each draw's own pattern search, and the cuboid at which it ends.
-
-        The wide search runs under a few draws only, and every draw refines the best of its results.
-        """
+    def _build_climber_for_each_draw(self, risk: Risk) -> list[Climber]:
+        """Return a pattern search under each draw alone. They share the fine tables."""
         assert self._use_every_draw
         local_risk = replace(risk, criterion="mean")
         landscape = self._get_landscape(self._choose_fine_resolution())
@@ -207,12 +218,14 @@ class CuboidSearch:
         for draw in range(len(self.problem)):
             draw_risk = local_risk.take(np.array([draw]), np.ones(1))
             climbers.append(Climber(landscape.take_draw(draw), draw_risk, self._edge_penalty))
-        shared_starts = []
-        if self.covariates:
-            for draw in choose_representatives(self.problem, _N_DRAWS_EXPLORED).positions:
-                shared_starts += climbers[draw].explore()
-        distinct_starts = list(dict.fromkeys(shared_starts))
-        return [(climber, _refine_best_start(climber, distinct_starts)) for climber in climbers]
+        return climbers
+
+    def _explore_some_draws(self, climbers: Sequence[Climber]) -> dict[int, list[Position]]:
+        """Return the results of the wide search under a few representative draws, by draw."""
+        if not self.covariates:
+            return {}
+        representatives = choose_representatives(self.problem, _N_DRAWS_EXPLORED).positions
+        return {draw: climbers[draw].explore() for draw in representatives.tolist()}
 
     def find_bound_ranges(self, risk: Risk, region: Region, within: float) -> pd.DataFrame:
         """Tabulate how far each numeric bound can move before the share `within` of `risk` is lost.
@@ -369,10 +382,10 @@ class CuboidSearch:
         return Climber(landscape, reduced_risk, self._edge_penalty)
 
 
-def _refine_best_start(climber: Climber, starts: Sequence[Position]) -> Position:
-    """Refine the best of `starts` under one draw."""
-    feasible = [climber.make_feasible(position) for position in starts]
-    return climber.refine(climber.select_best([climber.edges.all_open, *feasible], 1))
+def _choose_start(climber: Climber, starts: Sequence[Position]) -> Position:
+    """Return the best of random recovery and the `starts`, each made feasible under one draw."""
+    feasible = [climber.make_feasible(position) for position in dict.fromkeys(starts)]
+    return max([climber.edges.all_open, *feasible], key=climber.score)
 
 
 def _list_acceptable_limits(

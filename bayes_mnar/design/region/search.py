@@ -11,7 +11,6 @@ a move is a share of the rows. `region.edges` says what edges, cuts and position
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
-from functools import cached_property
 
 import numpy as np
 
@@ -120,7 +119,17 @@ class Landscape:
             self.n_needed = (
                 problem.budget.count_contacts(len(contactable)) * len(sample) / len(contactable)
             )
-        self._missing_units = WeightedUnits(scores, np.argsort(scores, axis=1), n_missing)
+        self._set_missing_units(WeightedUnits(scores, np.argsort(scores, axis=1), n_missing))
+
+    def _set_missing_units(self, units: WeightedUnits) -> None:
+        """Set the units that a cuboid must hold, and forget what was computed from others.
+
+        The draws of a study have the same missing units, so their landscapes share these caches.
+        """
+        self._missing_units = units
+        self._counts: dict[Position, float] = {}
+        self._fitted_edges: dict[tuple[Position, int, float], Position] = {}
+        self._starts: list[Position] = []
 
     def take_draw(self, draw: int) -> "Landscape":
         """Return the landscape of one draw. Without a study, its missing units are that draw's."""
@@ -137,17 +146,21 @@ class Landscape:
         landscape._known_values = {}
         landscape._enlarges_by_draw = False
         if not self._has_study:
-            vars(landscape).pop("starts", None)  # They were cached for other missing units.
             is_only_group = len(self._tables) == 1
             order = self._missing_units.order if is_only_group else np.argsort(scores, axis=1)
             n_missing = table.missing_probability[0] * table.points.mass
-            landscape._missing_units = WeightedUnits(scores, order, n_missing)
+            landscape._set_missing_units(WeightedUnits(scores, order, n_missing))
             landscape.n_needed = float(table.spend[0])
         return landscape
 
-    @cached_property
+    @property
     def starts(self) -> list[Position]:
         """Where to start: everyone, each edge alone, and a fixed scatter of random cuboids."""
+        if not self._starts:
+            self._starts += self._list_starts()
+        return self._starts
+
+    def _list_starts(self) -> list[Position]:
         everyone = self.edges.all_open
         n_edges = len(self.edges)
         single_edges = [self.fit_edge(everyone, edge, self.n_needed) for edge in range(n_edges)]
@@ -177,14 +190,20 @@ class Landscape:
 
     def count_missing(self, position: Position) -> float:
         """Return the missing units in a cuboid: the study's own, or else their expected number."""
-        inside = find_units_inside(self._missing_units.scores, self.edges.get_limits(position))
-        return float(self._missing_units.weight[inside].sum())
+        if position not in self._counts:
+            inside = find_units_inside(self._missing_units.scores, self.edges.get_limits(position))
+            self._counts[position] = float(self._missing_units.weight[inside].sum())
+        return self._counts[position]
 
     def fit_edge(self, position: Position, edge: int, n_missing: float) -> Position:
         """Move one edge until the cuboid just holds `n_missing` missing units, or is open there."""
-        limits = self.edges.get_limits(position)
-        limit = find_tightest_limit(self._missing_units, limits, edge, n_missing)
-        return move_edge(position, edge, int(self.edges.cuts[edge].searchsorted(limit)))
+        key = (position, edge, n_missing)
+        if key not in self._fitted_edges:
+            limits = self.edges.get_limits(position)
+            limit = find_tightest_limit(self._missing_units, limits, edge, n_missing)
+            cut = int(self.edges.cuts[edge].searchsorted(limit))
+            self._fitted_edges[key] = move_edge(position, edge, cut)
+        return self._fitted_edges[key]
 
     def get_values(self, position: Position) -> Floats | None:
         """Return a cuboid's value under each draw, or None if it cannot be used. This is cached."""
@@ -296,6 +315,10 @@ class Climber:
         if trimmed == best:
             return best
         return self._climb(trimmed, _FINE_STEPS, closed_only=True)
+
+    def adjust(self, position: Position) -> Position:
+        """Climb from a cuboid that is near the best, by moving only its closed edges."""
+        return self._climb(position, (*_MEDIUM_STEPS, *_FINE_STEPS), closed_only=True)
 
     def make_feasible(self, position: Position) -> Position:
         """Return `position` if it is feasible, and else its best repair.
