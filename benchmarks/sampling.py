@@ -21,7 +21,7 @@ def build_latent_model(posterior, centred: bool):
     units = posterior.study.units.take(observations.unknown)
     respondents_only = copy.copy(observations)
     respondents_only.unknown = observations.unknown[:0]
-    with build_editable_model(posterior.prior, respondents_only) as model:
+    with build_editable_model(posterior.prior, respondents_only, for_posterior=True) as model:
         mean, sigma = model["beta"] @ units.x, model["sigma"]
         if centred:  # As PyMC imputes a gap.
             y = pm.Normal("y", mean, sigma)

@@ -16,7 +16,6 @@ import pandas as pd
 
 from bayes_mnar.aliases import FilePath
 from bayes_mnar.bayes.compat import pymc_session
-from bayes_mnar.bayes.models.free_variables import FITTED_PART_NAME
 from bayes_mnar.bayes.models.joint_prior import JointPrior, find_stratified_psi
 from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
@@ -264,7 +263,9 @@ class Posterior(Result):
         with pymc_session():
             from bayes_mnar.bayes.models.editable import build_editable_model
 
-            return build_editable_model(self.prior, observed, steepness, FITTED_PART_NAME)
+            return build_editable_model(
+                self.prior, observed, min_steepness=steepness, for_posterior=True
+            )
 
     def save(self, path: FilePath, overwrite: bool = False) -> Path:  # noqa: FBT001, FBT002
         """Write a netCDF file for `load_posterior`. It holds the study's rows."""

@@ -29,7 +29,12 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
-from bayes_mnar.bayes.models.free_variables import PART_NAME, FreeVariable, list_parts
+from bayes_mnar.bayes.models.free_variables import (
+    FITTED_PART_NAME,
+    PART_NAME,
+    FreeVariable,
+    list_parts,
+)
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Observations
 from bayes_mnar.bayes.models.pymc_models import add_joint_likelihood, add_stated_variable
@@ -48,14 +53,17 @@ _STARTING_WIDTH = 0.2
 def build_editable_model(
     prior: JointPrior,
     observed: Observations,
+    *,
     min_steepness: float = 0.0,
-    part_name: str = PART_NAME,
+    for_posterior: bool = False,
 ) -> pm.Model:
     """Build the joint model of a study, whose equations head this module.
 
     The free variables are in the data's units. They are converted to standard values, which the
     likelihood takes. The quadrature resolves the prior of psi, and at least `min_steepness`.
-    `part_name` is the pattern of the names of a parameter's parts.
+
+    A posterior's own model is not meant to be edited. So its variables are always transformed to
+    whitened ones, which PyMC samples several times as fast, and its parts have other names.
     """
     standard = prior.standard
     rows = standard.study.positions
@@ -68,7 +76,7 @@ def build_editable_model(
     coords["nonrespondent"] = list(rows[observed.unknown])
 
     with pm.Model(coords=coords) as model:
-        builder = _PriorBuilder(prior, part_name)
+        builder = _PriorBuilder(prior, for_posterior=for_posterior)
         values: dict[str, TensorVariable] = {}
         for name, block in standard.slices.items():
             # Solve natural = origin + matrix @ values, in which lam alone involves psi.
@@ -103,10 +111,10 @@ class _PriorBuilder:
     normal.
     """
 
-    def __init__(self, prior: JointPrior, part_name: str) -> None:
+    def __init__(self, prior: JointPrior, *, for_posterior: bool) -> None:
         """Express the prior's mean and loadings in the data's units."""
         self.prior = prior
-        self.part_name = part_name
+        self.part_name = FITTED_PART_NAME if for_posterior else PART_NAME
         self.standard = prior.standard
         self.loadings = prior.standard.matrix @ prior.loadings
         self.mean = prior.standard.to_natural(prior.shift)
@@ -115,9 +123,10 @@ class _PriorBuilder:
                 self.mean += self.loadings[:, j] * term.scale.origin
                 self.loadings[:, j] *= term.scale.unit
         scales = linalg.svdvals(prior.standard.matrix)
-        self.has_ordinary_scales = (
+        has_ordinary_scales = (
             scales.max() < _MAX_ORDINARY_SCALE and scales.min() > 1 / _MAX_ORDINARY_SCALE
         )
+        self.transforms_variables = for_posterior or not has_ordinary_scales
         self.added_terms: dict[int, TensorVariable] = {}
         """The terms that are in the model so far, by their index. Positive ones are logarithms."""
 
@@ -177,7 +186,7 @@ class _PriorBuilder:
     def _add_stated_terms(self, name: str, indices: list[int], dims: str | None) -> TensorVariable:
         """Add one variable for terms whose stated priors are one PyMC distribution.
 
-        PyMC transforms a bounded variable itself. Any other is rescaled if its units are extreme.
+        PyMC transforms a bounded variable itself. Any other may be rescaled.
         """
         terms = [self.prior.stated[j] for j in indices]
         components = [part for term in terms for _, part in term.prior.components]
@@ -185,7 +194,7 @@ class _PriorBuilder:
             np.isfinite(part.law.support()).any() for part in components if not part.has_point_mass
         )
         options = {}
-        if not (self.has_ordinary_scales or is_bounded):
+        if self.transforms_variables and not is_bounded:
             centre, unit = np.array([term.scale for term in terms]).T
             if not dims:
                 centre, unit = centre[0], unit[0]
@@ -218,7 +227,7 @@ class _PriorBuilder:
             return pm.LogNormal(name, mean, sd, dims=dims)
 
         options = {}
-        if not self.has_ordinary_scales:
+        if self.transforms_variables:
             width = sd if is_independent else cholesky
             options["default_transform"] = Scaled(_STARTING_WIDTH * width)
         if is_independent:
