@@ -19,6 +19,7 @@ from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.moment_table import (
     MomentArrays,
     MomentTable,
+    compute_variance_given_x,
     interpolate_region,
     take_columns,
 )
@@ -149,13 +150,17 @@ def _compute_noncentralities(
     n_draws = len(null_start)
     noncentralities, needed_rates = np.empty(n_draws), np.empty(n_draws)
     log_odds_inside = take_columns(log_odds, inside)
+    missing_probability = take_columns(arrays.missing_probability, inside)
     c_star, offset = np.empty(len(inside)), np.empty(len(inside))
     for draw in range(n_draws):
         region = interpolate_region(arrays, draw, inside)
         c_star[:] = region.c_star
         offset[:] = corollary_2(region.c_star)
         sample = ExpectedSample(arrays.link, w, region.mass, log_odds_inside[draw], c_star, offset)
-        moments = LikelihoodMoments(region.moments[0], region.moments[1])
+        variance = compute_variance_given_x(missing_probability[draw], region.c_star)
+        for i in range(len(variance)):
+            variance[i] += region.moments[1, i]
+        moments = LikelihoodMoments(region.moments[0], variance)
         fit = algorithm_1(sample, moments, null_start[draw], _SEARCH_TOLERANCE)
         noncentralities[draw] = fit.noncentrality
         needed_rates[draw] = region.needed_rate

@@ -148,7 +148,7 @@ def _draw_marks(ax: Axes, positions: pd.Series, marks: Yardsticks, *, with_names
     if with_names:
         top = ax.secondary_xaxis("top")
         labels = [
-            escape_label(covariate if abs(psi) <= reach else f"{covariate}, at {psi:.2g}")
+            escape_label(covariate if abs(psi) <= reach else f"{covariate}: {psi:.2g}, off scale")
             for covariate, psi in covariate_psi.items()
         ]
         top.set_ticks(shown, labels, rotation=90, fontsize="x-small")

@@ -14,11 +14,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.data.residuals import describe_residuals, tabulate_residual_checks
 from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, evaluate_rule
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.enlargement import enlarge_for_budget
 from bayes_mnar.design.search_options import SearchOptions
+from bayes_mnar.errors import merge_outcome_notes
 from bayes_mnar.model.region import EVERYONE
 
 # The two kinds of design, which also label the rows and columns of tables.
@@ -361,3 +363,17 @@ def find_budget_for_power(
             design = smaller_design
             simulated_power = smaller_power
     return Solution(design, simulated_power)
+
+
+def check_families(problem: Problem) -> tuple[str, ...]:
+    """Return a note for each outcome whose residuals do not fit its family.
+
+    A budget rests on the families, unless the draws are from the user's own model.
+    """
+    if problem.groups[0].outcome_source is not None:
+        return ()
+    notes_by_outcome = {}
+    for study in problem.studies:
+        note = describe_residuals(study, tabulate_residual_checks(study))
+        notes_by_outcome[study.model.outcome] = [note] if note else []
+    return merge_outcome_notes(notes_by_outcome)

@@ -36,7 +36,13 @@ from bayes_mnar.parameter_draws.empirical_prior import classify_psi_prior, compu
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.plots.designs import plot_power_across_priors
 from bayes_mnar.plots.priors import Panel, plot_against_prior, plot_power_by_prior
-from bayes_mnar.workflows.budget_search import OPTIMAL, BudgetSearch, Goal, compute_mean_cost
+from bayes_mnar.workflows.budget_search import (
+    OPTIMAL,
+    BudgetSearch,
+    Goal,
+    check_families,
+    compute_mean_cost,
+)
 from bayes_mnar.workflows.plausible_psi import ONE_SD_QUANTILES, find_yardsticks
 from bayes_mnar.workflows.prior_sweep import (
     PriorVariant,
@@ -459,7 +465,7 @@ def add_required_budgets(
     )
     table = result.table.copy()
     table.insert(table.columns.get_loc("random") + 1, "n_recover", budgets)
-    notes = list(result.notes)
+    notes = [*result.notes, *check_families(result.robust.problem)]
     if budgets.hasnans:
         notes.append(
             f"Under {format_list(budgets.index[budgets.isna()])} no budget has power {power:g}, "

@@ -17,7 +17,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_mnar.aliases import PerUnit
-from bayes_mnar.data.residuals import describe_residuals, tabulate_residual_checks
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import get_objective
 from bayes_mnar.design.description import (
@@ -38,7 +37,7 @@ from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request, read_wave_shares
 from bayes_mnar.design.search_options import SearchOptions, choose_shape
 from bayes_mnar.display import Result, format_number
-from bayes_mnar.errors import DesignError, merge_outcome_notes, warn
+from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.region import Shape
 from bayes_mnar.notes import Kind, drop_notes
@@ -55,6 +54,7 @@ from bayes_mnar.workflows.budget_search import (
     Measure,
     PowerCheck,
     Solution,
+    check_families,
     compute_mean_cost,
     count_missing_units,
     find_budget_for_power,
@@ -536,7 +536,7 @@ def _collect_notes(question: _Question, result: RequiredBudget) -> list[str]:
             f"No budget is offered for under {_MIN_ANSWERS} answers unless it takes every missing "
             "unit, since so few give a poor interval."
         )
-    notes += [note for note in _check_families(search.problem) if note not in everyone.notes]
+    notes += [note for note in check_families(search.problem) if note not in everyone.notes]
     if question.effect:
         notes += question.effect.collect_notes(design or everyone)
         return [*notes, *drop_notes(everyone.notes, Kind.TEST_ONLY)]
@@ -553,20 +553,6 @@ def _collect_notes(question: _Question, result: RequiredBudget) -> list[str]:
     if question.power:
         notes += _collect_power_notes(question, question.power, result)
     return notes
-
-
-def _check_families(problem: Problem) -> tuple[str, ...]:
-    """Return a note for each outcome whose residuals do not fit its family.
-
-    A budget rests on the families, unless the draws are from the user's own model.
-    """
-    if problem.groups[0].outcome_source is not None:
-        return ()
-    notes_by_outcome = {}
-    for study in problem.studies:
-        note = describe_residuals(study, tabulate_residual_checks(study))
-        notes_by_outcome[study.model.outcome] = [note] if note else []
-    return merge_outcome_notes(notes_by_outcome)
 
 
 def _say_which_power(question: _Question) -> list[str]:

@@ -53,10 +53,21 @@ def test_a_flat_prior_gives_the_design_based_estimate(trial, formula):
     np.testing.assert_allclose(lengths, 1, atol=0.05)
 
 
-def test_psi_fixed_at_zero_gives_least_squares_on_all_the_known_outcomes(trial):
+@pytest.mark.parametrize("seed", range(3))
+def test_psi_fixed_at_zero_gives_least_squares_on_all_the_known_outcomes(seed):
+    # The two estimators are equivalent only if the data really are missing at random.
+    rng = np.random.default_rng(seed)
+    n = 2000
+    complete = pd.DataFrame({"arm": np.arange(n) % 2, "x": rng.normal(size=n)})
+    complete["y"] = complete["arm"] + complete["x"] + rng.normal(0, 2, n)
+    is_missing = rng.random(n) < special.expit(-1 + 0.7 * complete["arm"])
+    data = complete.assign(y=complete["y"].mask(is_missing))
+    plan = bm.draw_plan(bm.Region({}), data, model="y ~ arm + x", c1=0.4, seed=1)
+    follow_up = plan.record(complete.loc[plan.contacts.index, ["y"]])
+
     under_mar = Prior("DiracDelta", c=0)
-    row = bm.posterior_estimate(trial, formula="y ~ arm + x", prior=under_mar).table.loc["arm"]
-    fit = smf.ols("y ~ arm + x", trial.data.assign(y=trial.of("y").known)).fit()
+    row = bm.posterior_estimate(follow_up, formula="y ~ arm + x", prior=under_mar).table.loc["arm"]
+    fit = smf.ols("y ~ arm + x", data.assign(y=follow_up.known)).fit()
     assert row["bias"] == pytest.approx(0, abs=0.01)
     assert row["estimate"] == pytest.approx(fit.params["arm"], abs=0.25 * fit.bse["arm"])
     assert row["sd"] == pytest.approx(fit.bse["arm"], rel=0.1)

@@ -19,6 +19,14 @@ from bayes_mnar.model.selection import SelectionModel
 DAYS = pd.date_range("2020-03-01", periods=120)
 
 
+def localise_with_dateutil(zone):
+    try:
+        return DAYS.tz_localize(f"dateutil/{zone}")
+    except AttributeError:
+        reason = "This pandas cannot read the time zone files of this dateutil."
+        return pytest.param(None, marks=pytest.mark.skip(reason=reason))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "index",
@@ -26,7 +34,7 @@ DAYS = pd.date_range("2020-03-01", periods=120)
         pd.Index([f"{i:04d}é" for i in range(120)], name="id"),
         pd.MultiIndex.from_arrays([np.arange(120) // 2, ["a", "b"] * 60], names=["home", None]),
         DAYS.tz_localize("Europe/London"),
-        DAYS.tz_localize("dateutil/Europe/London"),
+        localise_with_dateutil("Europe/London"),
         DAYS.tz_localize(datetime.timezone(-datetime.timedelta(hours=3, minutes=30))),
         DAYS.tz_localize(dateutil.tz.tzoffset(None, 3600)),
     ],

@@ -167,3 +167,14 @@ def test_held_quantiles_of_a_normal_prior_spread_into_that_prior(n_values, mu, s
     held = np.repeat(mu + sigma * special.ndtri((np.arange(n_values) + 0.5) / n_values), 50)
     expected = mu + sigma * special.ndtri((np.arange(len(held)) + 0.5) / len(held))
     np.testing.assert_allclose(np.sort(spread_held_psi(held, None).spread), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("psi", [1e-3, 1e-4, 1e-5])
+def test_a_tiny_psi_is_not_lost_in_the_search(example1, psi):
+    # As psi tends to 0, the noncentrality tends to psi squared over the variance of its estimate.
+    truth = example1.replace(psi=[psi])
+    by_power = bm.local_design(truth, c1=0.1)
+    by_variance = bm.local_design(truth, c1=0.1, algorithm=2)
+    assert by_power.noncentrality == pytest.approx(by_variance.noncentrality, rel=0.005)
+    efficiency = bm.compare_designs(truth, c1=0.1).table["efficiency"]
+    assert efficiency.max() == pytest.approx(1, abs=0.005)

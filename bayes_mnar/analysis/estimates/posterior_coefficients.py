@@ -121,9 +121,9 @@ class PosteriorCoefficients(Result):
         """Plot each coefficient's posterior, beside the design-based and the MAR estimate."""
         table = self.table.drop("Intercept", errors="ignore") if len(self.table) > 1 else self.table
         target = self.design_based.target
-        label = target.model.response
+        label = f"Effect on {target.model.response}"
         if target.is_logistic:
-            label = f"log odds of {label}"
+            label = f"Effect on the log odds of {target.model.response}"
         return plot_estimates(table, label, ax, mark_zero=True)
 
     @property
@@ -199,6 +199,7 @@ def draw_coefficient_posterior(
     draws_by_model = [model.draw(rng) for model in models]
     draws = {name: np.hstack([part[name] for part in draws_by_model]) for name in DIMENSIONS}
     notes = prior_data.select_notes([model.groups for model in models])
+    notes += _describe_halved_covariates(part)
     if left_out:
         notes.append(warn(_explain_no_posterior(left_out)))
     for model, model_draws in zip(models, draws_by_model, strict=True):
@@ -214,6 +215,21 @@ def _select_prior(follow_up: FollowUp, prior: object) -> object:
     for name in prior:
         find_outcome_positions(follow_up.studies, name)  # This refuses any other name.
     return next(iter(prior.values()), "empirical")
+
+
+def _describe_halved_covariates(part: EstimateRows) -> list[str]:
+    """Say that the priors reach only a part of the bias in the slope of a numeric covariate."""
+    model = part.target.model
+    covariates = part.phases.select_columns(model.covariates)[part.is_included]
+    numeric = read_covariate_frame(covariates, model).select_dtypes("number")
+    names = numeric.columns[numeric.nunique() > 2]
+    if names.empty:
+        return []
+    return [
+        f"The priors are on the bias in the lower and the upper half of {format_list(names)}. The "
+        "part of a slope's bias that arises within those halves has a flat prior, and comes from "
+        "the follow-up alone."
+    ]
 
 
 def _explain_no_posterior(names: list[str]) -> str:
@@ -256,7 +272,7 @@ def _label_groups(part: EstimateRows, covariates: tuple[str, ...]) -> pd.Series:
 def _describe_values(name: str, values: pd.Series) -> pd.Series:
     """Return a condition that each value meets: its category, or its half of a numeric column."""
     if values.dtype == "category":
-        return f"{name} = " + values.astype(object).fillna(NOT_RECORDED).map(str)
+        return f"{name} = " + values.astype(object).map(str).where(values.notna(), NOT_RECORDED)
     values = values.fillna(values.median())
     if values.nunique() <= 2:
         return f"{name} = " + values.map("{:.10g}".format)

@@ -23,7 +23,7 @@ from bayes_mnar.design.moments import (
 )
 from bayes_mnar.design.points import Points
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.model.theory import compute_c2_and_c_star, corollary_2
+from bayes_mnar.model.theory import compute_c2_and_c_star, corollary_2, theorem_1
 from bayes_mnar.numerics.compiled import Floats, Integers, kernel, take_into
 from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.parameter_draws.draws import Draws
@@ -62,7 +62,9 @@ class MomentTable:
     offsets : ndarray of shape (levels,)
         The values of log c* at which the moments are tabulated, from 0 downwards.
     moments : ndarray of shape (draws, levels, moments, points)
-        The fields of `LikelihoodMoments` or of `InformationMoments`, divided by c*.
+        The fields of `LikelihoodMoments` or of `InformationMoments`, divided by c*. The variance of
+        M_A is held as its difference from `compute_variance_given_x`. That difference vanishes with
+        psi, as the noncentrality does, so a small one is not lost in the error of interpolation.
     null_start : ndarray of shape (draws, terms)
         lambda_0* under full recovery, from which each region's null fit starts.
     """
@@ -105,7 +107,10 @@ class MomentTable:
             c_star = np.exp(offset)
             moments = compute_unit_moments(mechanism, margins, c_star, offset)
             stored = moments.likelihood if wanted == "likelihood" else moments.information
-            self.moments[draw, level] = np.array(stored) / c_star
+            table = np.array(stored)
+            if wanted == "likelihood":
+                table[1] -= compute_variance_given_x(self.missing_probability[draw], c_star[0])
+            self.moments[draw, level] = table / c_star
             if level == 0:  # Full recovery.
                 sample = ExpectedSample(self.link, w, mass, margins.log_odds, c_star, offset)
                 fit = algorithm_1(sample, moments.likelihood, np.zeros(len(w)), _START_TOLERANCE)
@@ -146,6 +151,16 @@ def _choose_offsets(link: int, lowest_rate: float) -> Floats:
     n_levels = math.ceil(_MIN_LEVELS + _LEVELS_PER_UNIT_OF_RANGE * width) if link == LOGIT else 1
     angles = np.pi * np.arange(n_levels) / max(2 * n_levels - 2, 1)
     return -width * np.sin(angles) ** 2
+
+
+@kernel
+def compute_variance_given_x(missing_probability: Floats, c_star: float) -> Floats:
+    """Return what each unit would add to the variance of M_A if psi were 0."""
+    variance = np.empty(len(missing_probability))
+    for i in range(len(variance)):
+        observed = 1 - missing_probability[i]
+        variance[i] = observed * theorem_1(missing_probability[i], observed, c_star)
+    return variance
 
 
 class RegionMoments(NamedTuple):
