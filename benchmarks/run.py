@@ -24,6 +24,7 @@ MODULES = (
     "families",
     "estimates",
     "replicate_weights",
+    "tracing",
 )
 COLUMNS = ("benchmark", "ours", "baseline", "unit", "ratio", "target")
 # A figure for one core must not borrow another through BLAS.

@@ -10,6 +10,7 @@ from bayes_mnar.errors import MnarError, ModelError, merge_outcome_notes, run_fo
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.survival import refuse_survival_outcome
 from bayes_mnar.notes import Kind, Note, as_note
 
 Outcomes = str | Sequence[str] | None
@@ -70,6 +71,12 @@ def resolve_source(
             "each outcome in a call of its own."
         )
     return Phases.from_complete_data(plan, data if recovered is None else recovered)
+
+
+def require_uncensored(source: FollowUp | Phases, step: str) -> None:
+    """Raise an error that names a `step`, if the outcome is a time to an event."""
+    if source.study.sample.timing is not None:
+        raise refuse_survival_outcome(step)
 
 
 def analyse_each_outcome(

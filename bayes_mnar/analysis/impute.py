@@ -8,7 +8,12 @@ import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.analysis.caveats import MIN_EFFECTIVE_SIZE, warn_of_unreachable_units
-from bayes_mnar.analysis.each_outcome import Outcomes, analyse_each_outcome, resolve_source
+from bayes_mnar.analysis.each_outcome import (
+    Outcomes,
+    analyse_each_outcome,
+    require_uncensored,
+    resolve_source,
+)
 from bayes_mnar.analysis.estimates.rows import build_design_matrix
 from bayes_mnar.analysis.hot_deck import OutcomeToImpute, draw_imputations
 from bayes_mnar.analysis.phases import Phases
@@ -75,6 +80,7 @@ def impute(
     (['id', 'y', 'x'], ['Intercept', 'x'])
     """
     follow_up = resolve_source(plan, recovered, data, outcomes)
+    require_uncensored(follow_up, "Imputation")
     count = limits.require_whole_number("count", count)
     if isinstance(follow_up, Phases):  # A model with complete data.
         raise DataError(_NOTHING_TO_IMPUTE)

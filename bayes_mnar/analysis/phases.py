@@ -13,6 +13,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.data.cohort import read_cohort
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, format_list, suggest_name
@@ -86,7 +87,11 @@ class Phases:
     def from_complete_data(cls, model: SelectionModel, data: pd.DataFrame | None) -> Self:
         """Read a study in which no outcome is missing, and which so has no second phase."""
         table = as_pandas(data)
-        return cls(read_study(model, table, check=_require_complete), None, table)
+        if model.survival is None:
+            return cls(read_study(model, table, check=_require_complete), None, table)
+        study, _ = read_cohort(model, table, needs_losses=False)
+        _require_complete(study)
+        return cls(study, None, table)
 
     @property
     def known_outcomes(self) -> Floats:
@@ -119,6 +124,13 @@ class Phases:
         follow_up = self.follow_up
         assert follow_up is not None
         return self._compute_once("terms", lambda: scale_terms(follow_up.terms))
+
+    @property
+    def nonrespondent_terms(self) -> Floats:
+        """The terms of any paradata and last visits, which serve only the follow-up's phase."""
+        if self.follow_up is None:
+            return np.zeros((0, len(self.study)))
+        return self.follow_up.nonrespondent_terms
 
     @cached_property
     def response_probability(self) -> Floats:
@@ -238,6 +250,8 @@ class Phases:
         )
         if unverified_sample is not None:
             y = np.where(unverified_sample.in_second_phase, unverified_sample.y, y)
+        if len(self.nonrespondent_terms):
+            assisting_terms = np.vstack([assisting_terms, self.nonrespondent_terms])
         return DoubleSample(
             y,
             study.recoverable,
@@ -302,12 +316,14 @@ class Phases:
         The respondents take the place of the second phase: they count as a sample from all the
         units, drawn with their fitted probabilities of responding given the covariates.
         """
+        n_terms = len(sample.extra_terms) - len(self.nonrespondent_terms)
         return replace(
             sample,
+            extra_terms=sample.extra_terms[:n_terms],
             y=np.where(self.study.missing, np.nan, self._transform_outcomes(target)),
             in_second_phase=np.ones(len(self.study), bool),
             probability=self.response_probability,
-            n_target_terms=len(sample.extra_terms),
+            n_target_terms=n_terms,
             is_ineligible=None,
             clusters=None,
             skipped_sample=None,

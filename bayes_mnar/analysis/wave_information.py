@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_mnar.data.timing import EVENT
+from bayes_mnar.estimators.lost_patients import compute_loss_information
 from bayes_mnar.estimators.response_models import fit_probabilities
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.hypothesis_tests.joint_scores import JointScores
@@ -45,18 +47,7 @@ def build_schedule(follow_up: FollowUp) -> Schedule:
     """
     if not has_looks(follow_up):
         return Schedule(Looks.from_fractions(), np.zeros(0))
-    study = follow_up.study
-    design = study.survey_design
-    n_units = len(study)
-    weights = np.ones(n_units) if design is None else design.weights / design.weights.mean()
-    terms = np.vstack([np.ones(n_units), study.units.w])
-    missing_probability = fit_probabilities(terms, study.sample.contactable, np.ones(n_units))
-
-    def compute_information(recovery_probability: Floats) -> float:
-        return compute_score_information(
-            missing_probability, recovery_probability, weights, is_logit=study.model.g.is_logit
-        )
-
+    compute_information = _make_information_function(follow_up)
     information = np.zeros(follow_up.wave)
     fractions = np.zeros(follow_up.wave)
     for look in range(follow_up.wave):
@@ -77,6 +68,29 @@ def build_schedule(follow_up: FollowUp) -> Schedule:
     looks = Looks(information, fractions, single_scores, follow_up.spending)
     growth = np.array(future_information) / max(information[-1], 1e-12)
     return Schedule(looks, growth)
+
+
+def _make_information_function(follow_up: FollowUp) -> Callable[[Floats], float]:
+    """Return the test's information as a function of each unit's probability of recovery."""
+    study = follow_up.study
+    if follow_up.is_tracing:
+        n_in_care = int(np.sum(study.raw == EVENT))
+        return lambda probability: compute_loss_information(
+            float(follow_up.expected_events @ probability[study.missing]), n_in_care
+        )
+
+    design = study.survey_design
+    n_units = len(study)
+    weights = np.ones(n_units) if design is None else design.weights / design.weights.mean()
+    terms = np.vstack([np.ones(n_units), study.units.w])
+    missing_probability = fit_probabilities(terms, study.sample.contactable, np.ones(n_units))
+
+    def compute_information(recovery_probability: Floats) -> float:
+        return compute_score_information(
+            missing_probability, recovery_probability, weights, is_logit=study.model.g.is_logit
+        )
+
+    return compute_information
 
 
 def adjust_level_for_looks(follow_up: FollowUp | None, level: float) -> float:

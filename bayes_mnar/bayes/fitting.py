@@ -13,7 +13,9 @@ import pandas as pd
 from bayes_mnar.bayes.posterior import Posterior
 from bayes_mnar.bayes.samplers import DEFAULT_CHAINS, DEFAULT_DRAWS, DEFAULT_TUNE, Sampler
 from bayes_mnar.bayes.samplers.sampling import sample_posterior
+from bayes_mnar.bayes.survival import fit_survival
 from bayes_mnar.data.augmented_sample import AugmentedSample
+from bayes_mnar.data.cohort import read_cohort
 from bayes_mnar.data.residuals import warn_of_better_family
 from bayes_mnar.data.studies import find_outcome_positions, read_studies
 from bayes_mnar.data.study import Study
@@ -27,6 +29,7 @@ from bayes_mnar.errors import (
 )
 from bayes_mnar.model.outcome_models import Models, build_outcome_models
 from bayes_mnar.model.priors import PsiFrom, is_empirical, read_priors
+from bayes_mnar.model.survival import refuse_survival_outcome
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed, run_tasks
 from bayes_mnar.parameter_draws.posteriors import Posteriors
@@ -80,8 +83,9 @@ def fit(
 
     Returns
     -------
-    Posterior or Posteriors
-        The draws, for `robust_design`.
+    Posterior, Posteriors or SurvivalPosterior
+        The draws, for `robust_design` and `required_budget`. Those of a censored outcome, such as
+        ``"Surv(time, dead) ~ age"``, are of its survival model, and serve `required_budget`.
 
     References
     ----------
@@ -97,8 +101,16 @@ def fit(
     -2
     """
     models = build_outcome_models(model, {"family": "auto"})
-    studies = read_studies(models, data, drop_incomplete=drop_incomplete, responded=responded)
     seed = resolve_seed(seed)
+    if models[0].survival is not None:
+        if responded is not None or psi_from != "follow-up":
+            raise refuse_survival_outcome(
+                "responded=" if responded else "psi_from=", "Leave it out."
+            )
+        study, _ = read_cohort(models[0], data, drop_incomplete=drop_incomplete)
+        sampling = {"draws": draws, "chains": chains, "tune": tune, "seed": seed}
+        return fit_survival(study, priors, method=method, **sampling)
+    studies = read_studies(models, data, drop_incomplete=drop_incomplete, responded=responded)
 
     def fit_outcome(
         study: Study, priors: Mapping[str, Any] | None, *, progress: bool | None

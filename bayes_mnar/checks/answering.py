@@ -14,7 +14,7 @@ from bayes_mnar.checks.other_units import SplineCache
 from bayes_mnar.checks.recovered_values import check_recovered_values
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import state_pvalue
-from bayes_mnar.errors import merge_outcome_notes, run_for_each_outcome, warn
+from bayes_mnar.errors import format_list, merge_outcome_notes, run_for_each_outcome, warn
 from bayes_mnar.frames import fill_missing_covariates
 from bayes_mnar.hypothesis_tests.methods import build_binary_sample, make_test
 from bayes_mnar.notes import Kind, Note, Severity, as_note
@@ -68,6 +68,8 @@ def check_answers(
             _repeat_warnings(notes_by_pattern[pattern])
         else:
             notes_by_pattern[pattern] = _check_who_answered(study, approached, recovered)
+        if study.sample.timing is not None:
+            return list(notes_by_pattern[pattern])
         notes = check_recovered_values(
             study, values_by_outcome[name], study.ids.text, len(studies), splines
         )
@@ -92,9 +94,12 @@ def _check_who_answered(study: Study, approached: Flags, recovered: Flags) -> tu
         f"{n_unanswered:,} of the {approached.sum():,} units approached did not answer. The test "
         "and the estimates assume that answering does not depend on the outcome, given the "
         "covariates. Their tipping points, from tipping_point() or in the report, show how much "
-        "dependence would matter. bounds() makes no such assumption."
+        "dependence would matter."
     )
+    if study.sample.timing is None:
+        assumption += " bounds() makes no such assumption."
     notes = [warn(assumption, kind=Kind.ANSWERING)]
+    notes += _warn_of_strata_without_answers(study, approached, recovered)
     if not study.model.g.is_logit:
         notes.append(Note("The test takes c2 from the share really recovered.", Kind.TEST_ONLY))
 
@@ -108,11 +113,31 @@ def _check_who_answered(study: Study, approached: Flags, recovered: Flags) -> tu
     else:
         text = (
             f"Answering depends on the covariates ({state_pvalue(pvalue)}). The test and the "
-            "estimates allow for that by one logistic regression on the model's terms. If the "
-            "dependence may be curved, repeat the test with more flexible terms in missingness=."
+            "estimates allow for that by one logistic regression on the model's terms."
         )
+        if study.sample.timing is None:
+            text += (
+                " If the dependence may be curved, repeat the test with more flexible terms in "
+                "missingness=."
+            )
         notes.append(warn(text, kind=Kind.ANSWERING))
     return tuple(notes)
+
+
+def _warn_of_strata_without_answers(
+    study: Study, approached: Flags, recovered: Flags
+) -> list[Note]:
+    """Warn of the strata of the paradata in which no contact answered, beyond chance."""
+    if study.sample.paradata is None:
+        return []
+    strata = find_groups_without_answers(study.sample.paradata, approached, recovered)
+    if not strata:
+        return []
+    text = (
+        f"None of the contacts with {format_list(strata)} answered. The results assume that those "
+        "nonrespondents are like the ones recovered in other strata, which no data can show."
+    )
+    return [warn(text)]
 
 
 def compute_dependence_pvalue(

@@ -13,12 +13,14 @@ import pandas as pd
 from bayes_mnar.aliases import JsonObject
 from bayes_mnar.analysis.estimates.bounds import bounds
 from bayes_mnar.analysis.estimates.estimate import estimate
+from bayes_mnar.analysis.hypothesis.loss_test import LossTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
 from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
 from bayes_mnar.analysis.hypothesis.tipping_point import TippingPoint
 from bayes_mnar.analysis.totals import TOTALS_COLUMNS
 from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.analysis.weights.weights import Weights
+from bayes_mnar.cli.inputs import parse_times
 from bayes_mnar.cli.options import EstimateFlags, ReadingFlags
 from bayes_mnar.cli.output import (
     hold_warning,
@@ -37,7 +39,10 @@ from bayes_mnar.notes import split_by_severity
 from bayes_mnar.report.mnar_report import build_test_page
 from bayes_mnar.report.nonresponse import build_nonresponse_page
 from bayes_mnar.report.page import Page
+from bayes_mnar.report.tracing import build_tracing_page
 from bayes_mnar.report.writing import is_report, write_page
+
+TestResult = MnarTest | JointTest | LossTest
 
 _VARIABLE, _CATEGORY, _TOTAL = TOTALS_COLUMNS
 """The columns of a file of totals."""
@@ -72,6 +77,7 @@ def compute_estimates(
             link=flags.target_link,
             totals=totals,
             level=flags.level,
+            times=parse_times(flags.times),
         )
     }
     if flags.limits or flags.contrast:
@@ -101,8 +107,8 @@ def collect_notes(results: Iterable[Result]) -> list[str]:
 
 
 def set_stopping_aims(
-    result: MnarTest | JointTest, margin: Sequence[str] | None, bias: Sequence[str] | None
-) -> MnarTest | JointTest:
+    result: TestResult, margin: Sequence[str] | None, bias: Sequence[str] | None
+) -> TestResult:
     """Return the test with the values of --margin and --bias as the aims of its advice."""
     aims = {
         flag: _parse_aim(flag, entries, result.follow_up.outcomes)
@@ -127,7 +133,7 @@ def _parse_aim(flag: str, entries: Sequence[str], outcomes: Sequence[str]) -> di
 
 
 def present_test(
-    result: MnarTest | JointTest,
+    result: TestResult,
     estimates: Mapping[str, Result],
     report: Path | None,
     *,
@@ -164,7 +170,7 @@ def present_test(
     print_json(record | list_table_rows(estimates))
 
 
-def _find_tipping_point(result: MnarTest | JointTest) -> TippingPoint | None:
+def _find_tipping_point(result: TestResult) -> TippingPoint | None:
     """Return the tipping point of one outcome's test, if some contacts did not answer."""
     if not (result.follow_up.unanswered and isinstance(result, MnarTest)):
         return None
@@ -175,12 +181,13 @@ def _find_tipping_point(result: MnarTest | JointTest) -> TippingPoint | None:
         return None
 
 
-def _write_test_report(
-    result: MnarTest | JointTest, estimates: Sequence[Result], path: Path
-) -> Path | None:
+def _write_test_report(result: TestResult, estimates: Sequence[Result], path: Path) -> Path | None:
     """Write the test's report, over any earlier report of ours. Return None if that fails."""
     try:
-        build_page = partial(build_test_page, result, estimates)
+        if isinstance(result, LossTest):
+            build_page = partial(build_tracing_page, result.follow_up, test=result)
+        else:
+            build_page = partial(build_test_page, result, estimates)
         written = write_page(build_page, path, overwrite=is_report(path))
     except FileError as error:  # The test stands without its report.
         warn(f"No report was written. Name another file with --report. {error}")
@@ -189,7 +196,7 @@ def _write_test_report(
     return path
 
 
-def _summarise_test(result: MnarTest | JointTest, tipping_point: TippingPoint | None) -> JsonObject:
+def _summarise_test(result: TestResult, tipping_point: TippingPoint | None) -> JsonObject:
     """Return the test's own part of the JSON output."""
     record: JsonObject = {
         "statistic": result.statistic,
@@ -201,6 +208,9 @@ def _summarise_test(result: MnarTest | JointTest, tipping_point: TippingPoint | 
         "psi": result.psi.to_dict(),
         "psi_se": result.psi_se.to_dict(),
     }
+    if isinstance(result, LossTest):
+        interval = result.to_frame().iloc[0][["low", "high"]].tolist()
+        return record | {"hazard_ratio": result.hazard_ratio, "confidence_interval": interval}
     if not isinstance(result, MnarTest):
         table = result.to_frame().astype({"df": float, "recovered": float})
         return record | {"outcomes": table.to_dict("index"), "failed": result.failed}

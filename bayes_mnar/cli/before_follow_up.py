@@ -13,10 +13,19 @@ import pandas as pd
 
 from bayes_mnar.aliases import JsonObject
 from bayes_mnar.bayes import Posterior
+from bayes_mnar.bayes.survival import SurvivalPosterior, approximate_survival
 from bayes_mnar.checks.model_checks import StudyCheck, StudyChecks, describe_likely_codes
-from bayes_mnar.cli.inputs import Specification, drop_unset, parse_by_outcome, read_study_file
+from bayes_mnar.cli.inputs import (
+    Specification,
+    drop_unset,
+    parse_by_outcome,
+    parse_numbers,
+    parse_times,
+    read_study_file,
+)
 from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, ReadingFlags
 from bayes_mnar.cli.output import print_paragraphs, print_to_stderr, suppress_repeats
+from bayes_mnar.data.cohort import read_cohort
 from bayes_mnar.data.residuals import warn_of_better_family
 from bayes_mnar.data.studies import read_studies
 from bayes_mnar.data.study import Study
@@ -32,6 +41,7 @@ from bayes_mnar.errors import (
     run_for_each_outcome,
     warn,
 )
+from bayes_mnar.fieldwork.draw_contacts import ContactOptions, draw_plan_from_studies
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.sheet import refuse_filled_in_sheet
 from bayes_mnar.files import Table, atomic
@@ -45,15 +55,16 @@ from bayes_mnar.parameter_draws.posteriors import DesignSource
 from bayes_mnar.parameter_draws.varying_psi import VaryingPsi
 from bayes_mnar.report import write_report
 from bayes_mnar.workflows.auto_plan import (
-    ContactOptions,
     auto_plan,
     check_request,
     choose_widest_purpose,
-    draw_from_design,
     fit_automatically,
     prepare_studies,
 )
 from bayes_mnar.workflows.planning_fit import MAX_QUICK_DRAWS, FitOptions, fit_for_design
+from bayes_mnar.workflows.required_budget import RequiredBudget, required_budget
+from bayes_mnar.workflows.tracing_budget import TracingBudget
+from bayes_mnar.workflows.tracing_plan import refuse_options
 
 _N_EXAMPLE_VALUES = 4
 
@@ -173,6 +184,7 @@ def read_planning_inputs(
         algorithm=design.algorithm,
         covariates=design.restrict or None,
         alpha=design.alpha,
+        times=parse_times(design.times),
         **_parse_waves_and_importance(design),
     )
     psi_from: Any = design.psi_from  # The fit checks it.
@@ -203,7 +215,7 @@ def _parse_waves_and_importance(design: DesignFlags) -> dict[str, Any]:
 
 def _parse_waves(text: str) -> float | list[float]:
     """Read one number as the number of waves, and several as their sizes."""
-    numbers = _parse_numbers(text.split(","), flag="waves", example="50,50,100")
+    numbers = parse_numbers(text.split(","), flag="waves", example="50,50,100")
     if len(numbers) > 1:
         return numbers
     return int(numbers[0]) if numbers[0].is_integer() else numbers[0]
@@ -215,14 +227,8 @@ def _parse_importance(text: str) -> str | dict[str, float]:
     if isinstance(by_outcome, str):
         return by_outcome
     texts = list(by_outcome.values())
-    weights = _parse_numbers(texts, flag="importance", example="cost=2,visits=1")
+    weights = parse_numbers(texts, flag="importance", example="cost=2,visits=1")
     return dict(zip(by_outcome, weights, strict=True))
-
-
-def _parse_numbers(texts: Sequence[str], *, flag: str, example: str) -> list[float]:
-    if not all(is_number(text.strip()) for text in texts):
-        raise DesignError(f"--{flag} takes numbers, as in --{flag} {example}.")
-    return list(map(float, texts))
 
 
 class FittedStudies(NamedTuple):
@@ -260,7 +266,25 @@ def fit_as_stated(inputs: PlanningInputs) -> FittedStudies:
 # The command `budget`.
 
 
-def fit_as_auto_plan(
+def find_budget(
+    inputs: PlanningInputs, design: DesignFlags, aims: Mapping[str, Any]
+) -> RequiredBudget | TracingBudget:
+    """Fit the models, and call `required_budget` with the `aims` among its arguments."""
+    options = {**inputs.design_options, **aims, "seed": inputs.fit_options.seed}
+    if inputs.models[0].survival is not None:
+        budget = required_budget(_fit_cohort(inputs), **options)
+        return replace(budget, notes=(*inputs.table.warnings, *budget.notes))
+    if design.auto:
+        fitted = _fit_as_auto_plan(inputs, design, aims.get("effect"))
+    else:
+        fitted = fit_as_stated(inputs)
+    family_notes = _suggest_families(fitted.studies)
+    budget = required_budget(fitted.source, **{**fitted.design_defaults, **options})
+    notes = (*inputs.table.warnings, *budget.notes, *family_notes, *fitted.choices)
+    return replace(budget, notes=notes)
+
+
+def _fit_as_auto_plan(
     inputs: PlanningInputs, design: DesignFlags, effect: float | None
 ) -> FittedStudies:
     """Choose and fit the models as `auto_plan` does, and choose the design that it would make.
@@ -286,7 +310,22 @@ def fit_as_auto_plan(
     return FittedStudies(prepared.studies, fit.source, defaults, fit.choices)
 
 
-def suggest_families(studies: Sequence[Study]) -> tuple[Note, ...]:
+def _fit_cohort(inputs: PlanningInputs) -> SurvivalPosterior:
+    """Fit a tracing study's survival model, as `auto_plan` does."""
+    options = inputs.fit_options
+    refuse_options(
+        {
+            "responded": inputs.responded is not None,
+            "psi_varies": options.psi_varies is not None,
+            "psi_from": options.psi_from != "follow-up",
+        }
+    )
+    drop_incomplete = inputs.model_flags.drop_incomplete
+    study, _ = read_cohort(inputs.models[0], inputs.frame, drop_incomplete=drop_incomplete)
+    return approximate_survival(study, options.priors, options.seed)
+
+
+def _suggest_families(studies: Sequence[Study]) -> tuple[Note, ...]:
     """Return a note for each outcome that another family would suit better."""
     study_by_outcome = {study.model.outcome: study for study in studies}
 
@@ -363,18 +402,40 @@ def make_plan(
             columns=copied_columns,
             unreachable=flags.unreachable,
             whole_clusters=flags.whole_clusters,
+            paradata=list_paradata(flags),
+            rates=_parse_rates(flags.rate),
             **fit_options._asdict(),
             **design_options,
         )
+    elif flags.paradata or flags.rate or "times" in design_options:
+        raise DesignError("--paradata and --rate need --auto, and --times needs Surv(time, event).")
     else:
         fitted = fit_as_stated(inputs)
         print_to_stderr("Searching for the design.")
         design = robust_design(fitted.source, **design_options)
-        contact_options = ContactOptions(
-            fit_options.seed, copied_columns, flags.unreachable, flags.whole_clusters
+        request = replace(design.request, whole_clusters=flags.whole_clusters)
+        contact_options = ContactOptions(fit_options.seed, copied_columns, flags.unreachable)
+        plan = draw_plan_from_studies(
+            design, request, fitted.studies, inputs.frame, contact_options
         )
-        plan = draw_from_design(design, fitted.studies, inputs.frame, contact_options)
     return replace(plan, notes=merge_reader_warnings(inputs.table, plan.study, plan.notes))
+
+
+def list_paradata(flags: PlanFlags) -> list[str]:
+    """Return the columns of --paradata, each entry of which may list several with commas."""
+    return [name.strip() for entry in flags.paradata or () for name in entry.split(",")]
+
+
+def _parse_rates(entries: Sequence[str] | None) -> dict[str, dict[str, float]] | None:
+    """Read entries COLUMN:VALUE=RATE as the argument ``rates``."""
+    rates: dict[str, dict[str, float]] = {}
+    for entry in entries or ():
+        stratum, _, rate = entry.rpartition("=")
+        column, _, value = stratum.partition(":")
+        if not (value and is_number(rate.strip())):
+            raise DesignError(f"--rate {entry!r} cannot be read. Write --rate reason:refused=0.5.")
+        rates.setdefault(column.strip(), {})[value] = float(rate)
+    return rates or None
 
 
 def save_plan_files(plan: Plan, files: Mapping[str, Path], flags: PlanFlags) -> None:
@@ -411,7 +472,7 @@ def summarise_plan(plan: Plan, files: Mapping[str, Path]) -> JsonObject:
         "region": plan.recovery.to_dict(),
         "c2": plan.c2,
         "seed": plan.seed,
-        "model": study.model.to_dict(),
+        "model": plan.model.to_dict(),
         "choices": plan.choices,
         **plan.expected,
         "files": files,

@@ -117,36 +117,30 @@ def run_budget(
         float | None, Option(help="The power is then to detect this effect of --target.")
     ] = None,
     report: Annotated[Path | None, Option(help="Write an HTML report here.")] = None,
+    hazard_ratio: Annotated[
+        float | None, Option(help="For Surv(time, event): the hazard ratio after loss to detect.")
+    ] = None,
 ) -> None:
     """Find the fewest follow-ups for a power or a margin of error."""
     from bayes_mnar.cli import before_follow_up as steps
-    from bayes_mnar.cli.inputs import build_models
+    from bayes_mnar.cli.inputs import build_models, drop_unset
     from bayes_mnar.files import atomic
     from bayes_mnar.report.writing import is_report, write_report
-    from bayes_mnar.workflows.required_budget import required_budget
 
     if report:
         atomic.refuse_existing(report, overwrite=is_report(report))
     specification = build_models(model, auto=design.auto)
     inputs = steps.read_planning_inputs(data, specification, model, design, reading)
-    if design.auto:
-        fitted = steps.fit_as_auto_plan(inputs, design, effect)
-    else:
-        fitted = steps.fit_as_stated(inputs)
-    family_notes = steps.suggest_families(fitted.studies)
-    budget = required_budget(
-        fitted.source,
-        power,
+    aims = drop_unset(
+        power=power,
         margin=margin,
         odds_ratio=odds_ratio,
         per=per,
         effect=effect,
+        hazard_ratio=hazard_ratio,
         replicates=replicates,
-        seed=inputs.fit_options.seed,
-        **{**fitted.design_defaults, **inputs.design_options},
     )
-    notes = (*inputs.table.warnings, *budget.notes, *family_notes, *fitted.choices)
-    budget = replace(budget, notes=notes)
+    budget = steps.find_budget(inputs, design, aims)
 
     if report:
         print_to_stderr(f"Wrote {write_report(budget, report, overwrite=is_report(report))}")
@@ -158,7 +152,7 @@ def run_budget(
             "n_recover": budget.n_recover,
             "reachable": budget.reachable,
             "most_power": budget.most_power,
-            "effect": budget.effect,
+            "effect": effect,
             "notes": budget.notes,
             "table": budget.table.to_dict("index"),
             "seed": inputs.fit_options.seed,
@@ -181,8 +175,13 @@ def run_plan(
     from bayes_mnar.cli.inputs import build_models
 
     specification = build_models(model, auto=design.auto)
+    if specification.models[0].survival is not None:
+        design = replace(design, auto=True)
     plan_options = steps.check_plan_flags(flags, design)
     outcomes = [outcome_model.outcome for outcome_model in specification.models]
+    survival = specification.models[0].survival
+    if survival is not None:
+        outcomes.insert(0, survival.exit)
     files = steps.choose_plan_files(flags, outcomes)
     inputs = steps.read_planning_inputs(
         data,
@@ -190,7 +189,7 @@ def run_plan(
         model,
         design,
         reading,
-        text_columns=[*(flags.column or []), flags.unreachable],
+        text_columns=[*(flags.column or []), flags.unreachable, *steps.list_paradata(flags)],
         cost_column=flags.cost,
     )
     plan = steps.make_plan(inputs, flags, plan_options, auto=design.auto)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.aliases import JsonObject
-from bayes_mnar.analysis.estimates.estimate import Estimates, estimate
+from bayes_mnar.analysis.estimates.estimate import Estimates, compute_estimates
 from bayes_mnar.analysis.hypothesis.mnar_test import mnar_test
 from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
 from bayes_mnar.bayes import fit
@@ -179,7 +179,7 @@ def plan_follow_up(study: GeneratedStudy, c1: float | None, seed: int, explain: 
 def analyse_follow_up(study: GeneratedStudy, plan: Plan, explain: Explain) -> Analysis:
     """Carry out the waves, and show the last test, and the estimates beside the true means."""
     final_plan, test = _run_waves(plan, study.complete, explain)
-    estimates = estimate(test.follow_up)
+    estimates = compute_estimates(test.follow_up)
     explain("5. THE TEST.", replace(test, notes=()))
     table = estimates.brief()[["estimate", "low", "high", "mar"]].rename_axis(None)
     table = table.rename(columns={"mar": "if missing at random"})

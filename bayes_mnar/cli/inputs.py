@@ -24,6 +24,7 @@ from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.survey import Survey
+from bayes_mnar.model.survival import has_survival_outcome
 from bayes_mnar.parameter_draws.model_file import load_model
 from bayes_mnar.workflows.auto_plan import choose_model_defaults
 
@@ -83,8 +84,22 @@ def build_models(flags: ModelFlags, *, auto: bool = False) -> Specification:
             options["levels"] = _parse_levels(levels)
         else:
             options["levels"] = {outcome: _parse_levels(text) for outcome, text in levels.items()}
-    defaults = choose_model_defaults(drop_incomplete=flags.drop_incomplete) if auto else None
+    defaults = None
+    if auto or has_survival_outcome(formula):  # A tracing study has the automatic route alone.
+        defaults = choose_model_defaults(drop_incomplete=flags.drop_incomplete)
     return Specification(build_outcome_models(formula, defaults, **options), priors={})
+
+
+def parse_numbers(texts: Sequence[str], *, flag: str, example: str) -> list[float]:
+    """Return the parts of a flag's value as numbers, or raise an error with an `example`."""
+    if not all(is_number(text.strip()) for text in texts):
+        raise DesignError(f"--{flag} takes numbers, as in --{flag} {example}.")
+    return list(map(float, texts))
+
+
+def parse_times(text: str | None) -> list[float] | None:
+    """Return the value of --times as numbers, if it was given."""
+    return None if text is None else parse_numbers(text.split(","), flag="times", example="2,5")
 
 
 def _parse_levels(text: str) -> list[float] | list[str]:

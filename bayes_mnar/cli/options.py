@@ -42,6 +42,9 @@ MethodOption = Annotated[
     str | None,
     Option(help="lrt, score, firth or simulated. Default: lrt, and score under a survey."),
 ]
+TimesOption = Annotated[
+    str | None, Option(help="For Surv(time, event): the times by which the risk is wanted, as 2,5.")
+]
 JsonOption = Annotated[bool, Option("--json", help="Print one JSON object.")]
 TablesOption = Annotated[Path | None, Option(help="A folder for its tables, as CSV and LaTeX.")]
 OverwriteOption = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
@@ -52,7 +55,8 @@ class ModelFlags:
     """The model, the survey design and the ids of a study."""
 
     formula: Annotated[
-        str | None, Option(help='The regression, such as "y ~ x" or "a + b ~ x".')
+        str | None,
+        Option(help='The regression, such as "y ~ x", "a + b ~ x" or "Surv(t, dead) ~ x".'),
     ] = None
     missingness: Annotated[
         str | None,
@@ -70,7 +74,8 @@ class ModelFlags:
         str | None, Option(help="Terms that a normal outcome's spread depends on.")
     ] = None
     levels: Annotated[
-        str | None, Option(help="A binary or ordinal outcome's values from low to high: no,yes.")
+        str | None,
+        Option(help="An outcome's values from low to high, as no,yes, or an event's codes."),
     ] = None
     gaps: Annotated[str | None, Option(help="keep: rows with a gap in a covariate stay in.")] = None
     weights: Annotated[str | None, Option(help="A survey's column of design weights.")] = None
@@ -147,6 +152,7 @@ class DesignFlags:
     spending: Annotated[
         str | None, Option(help="Over the waves: linear (the default), obrien-fleming or pocock.")
     ] = None
+    times: TimesOption = None
     alpha: AlphaOption = 0.05
     seed: SeedOption = None
 
@@ -179,6 +185,14 @@ class PlanFlags:
         bool,
         Option("--whole-clusters", help="Draw a cluster's members, such as a household, together."),
     ] = False
+    paradata: Annotated[
+        list[str] | None,
+        Option(help="With --auto, a column known only for nonrespondents. Repeat for more."),
+    ] = None
+    rate: Annotated[
+        list[str] | None,
+        Option(help="A relative rate of contact in a stratum of them, as reason:refused=0.5."),
+    ] = None
     report: Annotated[bool, Option(help="Whether to write report.html.")] = True
     overwrite: OverwriteOption = False
 
@@ -221,6 +235,7 @@ class EstimateFlags:
     target_link: Annotated[
         str | None, Option(help="identity or logit. Default: logit for a binary outcome.")
     ] = None
+    times: TimesOption = None
     level: Annotated[float, Option(help="The confidence level.")] = 0.95
     limits: Annotated[
         tuple[float, float] | None,

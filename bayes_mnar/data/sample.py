@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.survey import SurveyDesign
+from bayes_mnar.data.timing import Timing
 from bayes_mnar.files.codebook import Codebook
 from bayes_mnar.files.labels import ValueLabels
 from bayes_mnar.files.study_codes import StudyCodes
@@ -54,6 +55,10 @@ class Sample:
     """The codes with which the study's file was read."""
     codebook: Codebook = field(default_factory=Codebook)
     """The types and variable labels of that file's columns."""
+    timing: Timing | None = None
+    """The patients' times, if the outcome is censored."""
+    paradata: pd.DataFrame | None = None
+    """The columns that are known only for the contactable units, and are blank for the others."""
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -62,3 +67,16 @@ class Sample:
     def n_contactable(self) -> int:
         """The number of units that a follow-up could select."""
         return int(self.contactable.sum())
+
+    @property
+    def paradata_names(self) -> list[str]:
+        """The columns of any paradata."""
+        return [] if self.paradata is None else list(self.paradata)
+
+    @property
+    def selection_frame(self) -> pd.DataFrame:
+        """All that selection may depend on: the covariates, any paradata and any last visit."""
+        frames = [self.frame, self.paradata]
+        if self.timing is not None:
+            frames.append(pd.DataFrame({"last visit": self.timing.observed_time}))
+        return pd.concat(frames, axis=1)

@@ -24,6 +24,7 @@ from bayes_mnar.data.outcome_levels import (
 from bayes_mnar.data.sample import Sample, ScreenedOut
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.survey import read_survey_design
+from bayes_mnar.data.timing import EVENT
 from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files.codebook import TEXT, Codebook, ColumnInfo, drop_originals, read_codebook
 from bayes_mnar.files.labels import (
@@ -33,9 +34,10 @@ from bayes_mnar.files.labels import (
 )
 from bayes_mnar.files.redcap import refuse_events
 from bayes_mnar.files.study_codes import StudyCodes
-from bayes_mnar.frames import as_pandas, get_levels, require_columns, to_plain_level
+from bayes_mnar.frames import NOT_RECORDED, as_pandas, get_levels, require_columns, to_plain_level
 from bayes_mnar.model.scales import are_numbers
 from bayes_mnar.model.selection import SelectionModel, require_model
+from bayes_mnar.model.survival import refuse_survival_outcome
 from bayes_mnar.model.terms import find_undefined_transforms, require_finite
 from bayes_mnar.model.whitening import find_independent_terms, require_independent
 from bayes_mnar.numerics.compiled import Flags, Integers
@@ -120,6 +122,8 @@ def select_usable_rows(
 
     A row with an unusable covariate is left out if `drop_incomplete`, and else refused.
     """
+    if models[0].survival is not None:  # Those steps that take one use `read_cohort`.
+        raise refuse_survival_outcome("This step")
     outcomes = [model.outcome for model in models]
     names = list(dict.fromkeys(name for model in models for name in model.covariates))
     require_columns(data, [*outcomes, *names])
@@ -281,7 +285,7 @@ def read_outcome_study(
     """
     kept = sample.positions
     outcome = data[model.outcome].take(kept)
-    notes = _collect_sample_notes(sample, model, data)
+    notes = collect_sample_notes(sample, model, data)
     if model.levels and not are_numbers(model.levels):  # They may name codes by their labels.
         labels = sample.value_labels.get(model.outcome, {})
         outcome, _ = translate_to_study_codes(outcome, labels, {}, model.levels)
@@ -312,7 +316,7 @@ def read_outcome_study(
     return study
 
 
-def _collect_sample_notes(sample: Sample, model: SelectionModel, data: pd.DataFrame) -> list[str]:
+def collect_sample_notes(sample: Sample, model: SelectionModel, data: pd.DataFrame) -> list[str]:
     """Return the warnings on the formulas and categories, and notes on the units left out."""
     notes: list[str] = [warn(note) for note in model.notes]
     notes += columns.warn_of_doubtful_categories(sample.frame, model.categorical)
@@ -342,15 +346,44 @@ def choose_family(study: Study) -> FamilyChoice:
 
 def check_stage_one(study: Study) -> None:
     """Refuse rows from which no follow-up can be planned or tested."""
-    _require_both_groups(study)
+    is_censored = study.sample.timing is not None
+    if is_censored:
+        _require_events(study)
+    else:
+        _require_both_groups(study)
+    _refuse_covariates_of_nonrespondents(study)
     for name, levels in get_levels(study.frame).items():
         if len(levels) < 2:
             raise DataError(f"The covariate {name!r} is constant. Remove it from the formulas.")
     study.units.require_finite(study.row_labels, _UNDEFINED_TERM_REMEDY)
     _require_enough_respondents(study)
     _require_independent_covariate_terms(study)
-    _require_residual_variation(study)
-    _require_estimable_psi(study)
+    if not is_censored:
+        _require_residual_variation(study)
+        _require_estimable_psi(study)
+
+
+def _require_events(study: Study) -> None:
+    """Refuse a cohort in which nobody had the event, or nobody was observed for any time."""
+    timing = study.sample.timing
+    assert timing is not None
+    if not (study.raw == EVENT).any():
+        raise DataError(
+            f"The cohort has no events: {study.column!r} is never {timing.levels[EVENT]!r}. Check "
+            "the column, and the order of its codes in levels= (--levels)."
+        )
+    if not timing.observed_time.any():
+        raise DataError(f"Every time is 0. Check {format_list(timing.columns.time_columns)}.")
+
+
+def _refuse_covariates_of_nonrespondents(study: Study) -> None:
+    """Refuse a covariate that no respondent has, and say that it belongs in the paradata."""
+    for name, column in study.frame[~study.missing].items():
+        if (column.isna() | column.isin([NOT_RECORDED])).all():
+            raise DataError(
+                f"{name!r} is known only for nonrespondents, so it cannot be in the formula. Give "
+                f"it to auto_plan as paradata=[{name!r}] (--paradata)."
+            )
 
 
 def _require_both_groups(study: Study) -> None:

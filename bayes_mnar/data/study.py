@@ -176,9 +176,17 @@ class Study:
     def read_recovered(self, column: pd.Series) -> tuple[Floats, tuple[str, ...]]:
         """Return a follow-up's outcomes in the units of `raw`, with notes on how they were read."""
         labels = self.sample.value_labels.get(self.column, {})
+        if self.sample.timing is not None:
+            return self.sample.timing.read_traced(column, labels), ()
         if self.category:
             return self.category.read_recovered(column, labels)
         return read_recovered_outcomes(self.model, labels, self.raw[~self.missing], column)
+
+    def label(self, raw: Floats) -> pd.Series:
+        """Return outcomes as the user's column writes them."""
+        if self.sample.timing is not None:
+            return self.sample.timing.label(self.column, raw)
+        return pd.Series(self.model.labelled(raw))
 
     def is_same_as(self, other: "Study | None") -> bool:
         """Return whether both have the same covariates and outcomes, row for row."""
@@ -236,9 +244,14 @@ class Study:
             return None
         names = format_list(is_unrecorded.columns[is_unrecorded.any()])
         noun, verb = ("row", "was") if n_incomplete == 1 else ("rows", "were")
-        return Note(
+        kept = (
             f"{n_incomplete:,} {noun} with gaps in {names} {verb} kept, with '{NOT_RECORDED}' as a "
-            "value of its own. So the hypothesis tested is that being missing does not depend on "
+            "value of its own."
+        )
+        if self.sample.timing is not None:
+            return Note(kept, Kind.HYPOTHESIS)
+        return Note(
+            f"{kept} So the hypothesis tested is that being missing does not depend on "
             "the outcome, given all that was recorded and which covariates were not. Coefficients "
             "are not those of a regression on the unrecorded values.",
             Kind.HYPOTHESIS,
@@ -268,4 +281,8 @@ def collect_codebook(studies: Sequence[Study], data: pd.DataFrame | None) -> Cod
     # The file's original cells, such as missing codes, must not be written over recovered outcomes.
     for study in studies:
         codebook[study.column] = drop_originals(codebook[study.column])
+    if sample.timing is not None:  # The times are written as numbers or dates, however they came.
+        exit_name = sample.timing.columns.exit
+        label = codebook.get(exit_name, ColumnInfo()).get("label")
+        codebook[exit_name] = ColumnInfo(label=label) if label else ColumnInfo()
     return codebook

@@ -23,6 +23,7 @@ from bayes_mnar.data.outcome_levels import describe_scoring
 from bayes_mnar.data.sample import Sample, ScreenedOut
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.survey import build_survey_design
+from bayes_mnar.data.timing import Timing
 from bayes_mnar.files.codebook import Codebook
 from bayes_mnar.files.dispositions import STATUS_BY_WORD
 from bayes_mnar.files.labels import ValueLabels
@@ -74,6 +75,10 @@ def store_study(study: Study) -> Iterator[tuple[str, Any]]:
         yield "codes", sample.codes.to_dict()
     if sample.codebook:
         yield "codebook", dict(sample.codebook)
+    if sample.timing is not None:
+        yield "timing", _store_timing(sample.timing)
+    if sample.paradata is not None:
+        yield "paradata", store_frame(sample.paradata)
 
 
 def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
@@ -116,8 +121,25 @@ def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
         screened_out=ScreenedOut(**stored.get("screened_out", {})),
         codes=StudyCodes(**stored.get("codes", {})),
         codebook=Codebook(stored.get("codebook", {})),
+        timing=_restore_timing(stored["timing"], n_units) if "timing" in stored else None,
+        paradata=restore_frame(stored["paradata"], n_units) if "paradata" in stored else None,
     )
     return restore_outcome(stored, sample, stored["positions"].get("dropped_missing"))
+
+
+def _store_timing(timing: Timing) -> JsonObject:
+    return {
+        "model": timing.model.to_dict(),
+        "exit": timing.exit,
+        "entry": timing.entry,
+        "has_dates": timing.has_dates,
+    }
+
+
+def _restore_timing(stored: Mapping[str, Any], n_units: int) -> Timing:
+    exit = np.array(stored["exit"], dtype=float).reshape(n_units)
+    entry = None if stored["entry"] is None else np.array(stored["entry"], float).reshape(n_units)
+    return Timing(SelectionModel.from_dict(stored["model"]), exit, entry, stored["has_dates"])
 
 
 def store_outcome(study: Study) -> JsonObject:

@@ -9,25 +9,41 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from numbers import Real
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_mnar.aliases import PerUnit
-from bayes_mnar.data.covariates import EmpiricalCovariates
+from bayes_mnar.data.covariates import Covariates, EmpiricalCovariates
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DesignError, MnarError, format_list
 from bayes_mnar.limits import require_whole_number
+from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.parameter_draws.draws import Draws
 
 UnitValues: TypeAlias = Callable[[pd.DataFrame], Floats]
 """A function that gives a cost, or an answer rate, for each row of covariates."""
 
 _MAX_DENOMINATOR = 10**8
 """Of the ratio that a float c1 is taken to stand for."""
+
+
+class UnitSource(Protocol):
+    """What values by unit are matched to: `Draws`, or the posterior of a tracing study."""
+
+    @property
+    def model(self) -> SelectionModel:
+        """The model."""
+
+    @property
+    def covariates(self) -> Covariates:
+        """The rows, or their distribution."""
+
+    @property
+    def study(self) -> Study | None:
+        """The study, if the rows are a real one's."""
 
 
 @dataclass(frozen=True)
@@ -185,7 +201,7 @@ def read_contact_budget(c1: object, n_recover: object, base: Budget | None) -> B
 def read_money_budget(
     money: object,
     cost: PerUnit | None,
-    draws: Draws | None,
+    draws: UnitSource | None,
     base: Budget | None,
     *,
     has_count: bool,
@@ -208,7 +224,9 @@ def read_money_budget(
     return Budget(money=float(money), cost=costs, answer_rate=base.answer_rate)
 
 
-def apply_answer_rate(budget: Budget, answer_rate: PerUnit | None, draws: Draws | None) -> Budget:
+def apply_answer_rate(
+    budget: Budget, answer_rate: PerUnit | None, draws: UnitSource | None
+) -> Budget:
     """Check the user's `answer_rate`, and return `budget` with it. None keeps the budget's own."""
     if answer_rate is None:
         return budget
@@ -228,7 +246,7 @@ def apply_answer_rate(budget: Budget, answer_rate: PerUnit | None, draws: Draws 
     return replace(budget, answer_rate=float(rate))
 
 
-def _read_unit_values(name: str, values: PerUnit, draws: Draws | None) -> UnitValues:
+def _read_unit_values(name: str, values: PerUnit, draws: UnitSource | None) -> UnitValues:
     """Turn the user's costs or answer rates, the argument `name`, into a function of rows.
 
     Before a fit there are no `draws` to match them to, and a placeholder is returned.
@@ -246,7 +264,7 @@ def _read_unit_values(name: str, values: PerUnit, draws: Draws | None) -> UnitVa
         labels = draws.covariates.reference.index
     else:
         labels = draws.study.row_labels
-        values = _align_with_study(name, values, draws.study)
+        values = _fill_respondents(_align_with_study(name, values, draws.study), draws.study)
     return ValuesByRow(name, draws.covariates, _require_valid_values(name, values, labels))
 
 
@@ -264,6 +282,19 @@ def _align_with_study(name: str, values: ArrayLike, study: Study) -> ArrayLike:
     if np.size(values) == study.n_rows:
         return np.asarray(values)[study.positions]
     return values
+
+
+def _fill_respondents(values: ArrayLike, study: Study) -> ArrayLike:
+    """Give respondents without a value the nonrespondents' mean, if the test has no use for theirs.
+
+    That is so with paradata, on which the values may depend, and in a tracing study.
+    """
+    sample = study.sample
+    column = pd.Series(np.ravel(values))
+    needs_respondents = sample.paradata is None and sample.timing is None
+    if needs_respondents or len(column) != len(study) or column.dtype.kind != "f":
+        return values
+    return column.mask(column.isna() & ~sample.contactable, column[sample.contactable].mean())
 
 
 def _require_valid_values(name: str, values: ArrayLike, labels: pd.Index) -> Floats:

@@ -15,6 +15,7 @@ import numpy as np
 from bayes_mnar.aliases import PerUnit
 from bayes_mnar.design.budget import (
     Budget,
+    UnitSource,
     apply_answer_rate,
     read_contact_budget,
     read_money_budget,
@@ -22,7 +23,6 @@ from bayes_mnar.design.budget import (
 from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.limits import require_proportion, require_whole_number
-from bayes_mnar.parameter_draws.draws import Draws
 
 Purpose = Literal["test", "estimate", "both"]
 _MAX_WAVES = 10
@@ -54,11 +54,13 @@ class Request:
     """The primary outcome's name, or the outcomes' weights. None weights them equally."""
     whole_clusters: bool = False
     """Whether the contactable members of a cluster are drawn together."""
+    times: tuple[float, ...] | None = None
+    """For a censored outcome, the times by which the risk is wanted, in order."""
 
     @classmethod
     def from_arguments(
         cls,
-        draws: Draws | None,
+        draws: UnitSource | None,
         base: "Request | None" = None,
         *,
         c1: object = None,
@@ -76,6 +78,7 @@ class Request:
         margin: object = None,
         importance: object = None,
         whole_clusters: object = None,
+        times: object = None,
     ) -> "Request":
         """Build a request from the arguments as a user gave them, and refuse invalid ones.
 
@@ -109,6 +112,7 @@ class Request:
             ),
             "importance": _read_importance(importance),
             "whole_clusters": whole_clusters,
+            "times": read_times(times),
             "purpose": purpose,
             "target": target,
             "alpha": None if alpha is None else require_proportion("alpha", alpha),
@@ -147,6 +151,18 @@ class Request:
         if aim <= self.alpha:
             raise DesignError(f"power={power} is no more than the test's level. Ask for more.")
         return aim
+
+
+def read_times(times: object) -> tuple[float, ...] | None:
+    """Return the user's argument ``times``, one or several, in order and without repeats."""
+    if times is None:
+        return None
+    meaning = "lists the times by which the risk is wanted, such as [2, 5]"
+    values = np.ravel(np.array(times, dtype=object))
+    numbers = [_read_number("times", value, meaning) for value in values]
+    if not numbers or None in numbers:
+        raise DesignError(f"times {meaning}, not {times!r}.")
+    return tuple(sorted({number for number in numbers if number is not None}))
 
 
 def read_wave_shares(waves: int | Sequence[float] | None) -> tuple[float, ...] | None:
@@ -208,7 +224,7 @@ class _BudgetArguments(NamedTuple):
         return self.money is not None or self.cost is not None
 
 
-def _read_budget(size: _BudgetArguments, draws: Draws | None, base: Budget | None) -> Budget:
+def _read_budget(size: _BudgetArguments, draws: UnitSource | None, base: Budget | None) -> Budget:
     """Return the budget that the arguments state, with what they leave out taken from `base`."""
     if size.has_money:
         return read_money_budget(size.money, size.cost, draws, base, has_count=size.has_count)

@@ -95,12 +95,12 @@ class Regression:
     @cached_property
     def linearised(self) -> Linearised:
         """The coefficients with all that their intervals need."""
-        design_df = self._count_degrees_of_freedom()
+        design_df = self.count_degrees_of_freedom()
         lacks_variance = self._find_coefficients_without_variance()
         unseen_variances = [
             stratum.compute_unseen_variance(self.influence) for stratum in self.sample.strata
         ]
-        restored_pieces = self._compute_restored_pieces()
+        restored_pieces = self.compute_restored_pieces()
         return Linearised(
             self.estimate,
             self.pieces,
@@ -139,7 +139,7 @@ class Regression:
             return errors
         return errors - method(self.sample.eligibility, self.influence * self._fitted)
 
-    def _count_degrees_of_freedom(self) -> int:
+    def count_degrees_of_freedom(self) -> int:
         """Return the design's degrees of freedom, or units less terms. Raking may lower them."""
         if self.design is None:
             df = max(int(self._in_domain.sum()) - len(self._terms), 1)
@@ -159,7 +159,7 @@ class Regression:
         )
         return rests_on_one_cluster | self.has_hidden_variance
 
-    def _compute_restored_pieces(self) -> Floats:
+    def compute_restored_pieces(self) -> Floats:
         """Return the second phase's pieces that a finite population correction removes, if any."""
         if self.design is None or not self.design.stages[0].fraction.any():
             return np.zeros((len(self.influence), 0))

@@ -21,6 +21,7 @@ from bayes_mnar.errors import (
     warn,
 )
 from bayes_mnar.fieldwork.sheet import OUTCOMES_WANTED_COLUMN
+from bayes_mnar.fieldwork.traced_answers import drop_repeated_last_visits
 from bayes_mnar.files.dispositions import (
     UNREADABLE,
     Status,
@@ -76,7 +77,9 @@ class _RowContents(NamedTuple):
 
 def list_plan_columns(plan: Plan) -> list[str]:
     """Return the columns of a table of answers that the plan already has a use for."""
+    timing = plan.study.sample.timing
     return [
+        *(() if timing is None else (timing.last_visit_column,)),
         plan.ids.name,
         *plan.outcome_columns,
         *plan.study.frame,
@@ -108,6 +111,9 @@ def read_rows(plan: Plan, table: pd.DataFrame, codes: StudyCodes) -> AnswerRows:
     in_study = units >= 0
     table = table[in_study]
     rows = _RowContents(units[in_study], values[:, in_study], statuses[in_study])
+    timing = plan.study.sample.timing
+    if timing is not None:
+        rows = rows._replace(values=drop_repeated_last_visits(timing, rows.values, rows.units))
 
     notes += _warn_of_inapplicable(plan.ids.text[units[in_study & is_inapplicable]])
     if not is_whole_study:

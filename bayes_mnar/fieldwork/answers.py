@@ -29,6 +29,7 @@ from bayes_mnar.fieldwork.corrections import (
     warn_of_restored,
 )
 from bayes_mnar.fieldwork.log import Cells, Change, Entry, Record
+from bayes_mnar.fieldwork.traced_answers import require_possible_answers
 from bayes_mnar.fieldwork.withdrawals import Withdrawals
 from bayes_mnar.files.dispositions import ATTEMPT_STATUSES, Status
 from bayes_mnar.files.reading import WITHDRAW_COLUMN
@@ -58,6 +59,8 @@ def make_entry(plan: Plan, table: pd.DataFrame, declared: StudyCodes) -> Entry:
     table_statuses[withdrawals.statuses] = Status.UNSTATED
     _apply_new_codes(plan, new_codes, recorded_values, table_statuses)
     values = _merge_values(table_values, recorded_values)
+    if plan.study.sample.timing is not None:
+        require_possible_answers(plan.study.sample.timing, values, plan.ids.text)
 
     gave_value = _has_any_value(table_values)
     _refuse_contradictory_statuses(plan, table_statuses, gave_value, values)
@@ -91,7 +94,10 @@ def _withdraw_values(plan: Plan, values: Floats, withdrawals: Withdrawals) -> Fl
     """Return a copy of the values with NaN for those that are withdrawn."""
     remaining = values.copy()
     for outcome_values, study in zip(remaining, plan.studies, strict=True):
-        outcome_values[withdrawals.get_units(study.column)] = np.nan
+        units = withdrawals.get_units(study.column)
+        outcome_values[units] = np.nan
+        if study.sample.timing is not None:  # An event and its time go together.
+            remaining[:, units] = np.nan
     return remaining
 
 
@@ -108,7 +114,7 @@ def _apply_new_codes(
     for outcome_values, study in zip(recorded_values, plan.studies, strict=True):
         if study.category:
             continue
-        column = pd.Series(study.model.labelled(outcome_values), name=study.column)
+        column = study.label(outcome_values).rename(study.column)
         is_inapplicable = new_codes.is_not_applicable(column)
         table_statuses[is_inapplicable & (table_statuses == Status.UNSTATED)] = Status.INELIGIBLE
         outcome_values[new_codes.is_missing(column) | is_inapplicable] = np.nan
@@ -366,5 +372,5 @@ def _format_value(study: Study, value: float) -> str:
         return _WITHDRAWN
     if study.category:
         return str(study.category.level) if value else f"not {study.category.level}"
-    label = study.model.labelled(np.array([value]))[0] if study.model.levels else value
+    label = study.label(np.array([value]))[0]
     return f"{label:.10g}" if isinstance(label, float) else format_number(label)

@@ -41,6 +41,8 @@ def build_design_record(
     studies: Sequence[Study],
     is_excluded: Flags,
     n_contacts: int,
+    *,
+    has_relative_rates: bool,
 ) -> JsonObject:
     """Return the plan's record of its design, with the predictions that still apply.
 
@@ -63,6 +65,8 @@ def build_design_record(
     if any(group.rests_on_users_model for group in design.problem.groups):
         record["users_model"] = True  # `update` warns that it fits another.
     mismatch = _explain_mismatch(design, request.budget, studies, is_excluded)
+    if has_relative_rates:
+        mismatch = f"The design does not allow for the relative rates. {_NO_PREDICTION}"
     if mismatch is not None:
         record["notes"].append(mismatch)
         return record

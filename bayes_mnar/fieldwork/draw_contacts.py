@@ -9,18 +9,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from importlib import metadata
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.checks.answering import check_unreachable
 from bayes_mnar.checks.model_checks import run_model_checks
+from bayes_mnar.data.cohort import read_cohort
 from bayes_mnar.data.studies import collect_study_notes, find_outcome_positions, read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
-from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.budget import Budget, ValuesByRow
 from bayes_mnar.design.designer import get_request, get_rule
+from bayes_mnar.design.graded.rule import RecordedRule
 from bayes_mnar.design.region.enlargement import enlarge_in_study, note_enlargement
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import (
@@ -41,6 +43,7 @@ from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.outcome_models import Models, build_outcome_models
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.region import Region, Rule
+from bayes_mnar.model.survival import refuse_survival_outcome
 from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.unequal_sampling import is_too_expensive
@@ -54,6 +57,16 @@ MIN_UNITS_FOR_TEST = 20
 _MAX_UNSPENT_SHARE = 0.05
 """There is a note if more than this share of the money is not spent."""
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "numba", "pymc", "arviz", "nutpie")
+
+
+class ContactOptions(NamedTuple):
+    """The options for drawing the contacts, as `draw_plan` describes them."""
+
+    seed: int
+    columns: Sequence[str] = ()
+    unreachable: Unreachable | None = None
+    relative_rates: Floats | None = None
+    """Each unit's multiple of the design's rate, by its paradata."""
 
 
 class _FirstDraw(NamedTuple):
@@ -153,40 +166,41 @@ def draw_plan(
         if drop_incomplete is None:
             drop_incomplete = bool(fitted_study.n_dropped)
         responded = responded or fitted_study.sample.responded
-    studies = read_studies(
-        build_outcome_models(_choose_models(full_design, model)),
-        data,
-        drop_incomplete=bool(drop_incomplete),
-        with_ids=True,
-        id=id,
-        responded=responded,
-    )
-    return draw_plan_from_studies(
-        design, request, studies, data, seed, columns=columns, unreachable=unreachable
-    )
+    models = build_outcome_models(_choose_models(full_design, model))
+    reading: dict[str, Any] = {"drop_incomplete": bool(drop_incomplete), "with_ids": True, "id": id}
+    if models[0].survival is None:
+        studies = read_studies(models, data, responded=responded, **reading)
+    elif responded is None and importance is None and full_design is None:
+        studies = read_cohort(models[0], data, **reading)
+    else:
+        raise refuse_survival_outcome(
+            "A design, responded= or importance=", "Use auto_plan, or give a Region alone."
+        )
+    options = ContactOptions(resolve_seed(seed), columns, unreachable)
+    return draw_plan_from_studies(design, request, studies, data, options)
 
 
 def draw_plan_from_studies(
-    design: Design | Region,
+    design: Design | Rule,
     request: Request,
     studies: Study | Sequence[Study],
     data: pd.DataFrame,
-    seed: int | None,
-    *,
-    columns: Sequence[str],
-    unreachable: Unreachable | None,
+    options: ContactOptions,
 ) -> Plan:
     """Do the work of `draw_plan`, for `data` that have already been read as `studies`."""
     studies = (studies,) if isinstance(studies, Study) else tuple(studies)
     study = _find_primary_study(studies, request)
     rule = get_rule(design)
     full_design = design if isinstance(design, Design) else None
-    seed = resolve_seed(seed)
-    copied_columns = _choose_copied_columns(columns, studies, data)
-    is_unreachable = read_unreachable(as_pandas(unreachable), data, study)
+    seed = options.seed
+    copied_columns = _choose_copied_columns(options.columns, studies, data)
+    is_unreachable = read_unreachable(as_pandas(options.unreachable), data, study)
     notes = _warn_of_second_plan(full_design, study)
     priors = (full_design and full_design.priors) or {}
     rule.require_link(study.model.g)
+    if options.relative_rates is not None:
+        rates = rule.rate(study.frame) * options.relative_rates
+        rule = RecordedRule(ValuesByRow("chance", study.covariates, rates))
 
     pool = _make_pool(study, request, priors, is_unreachable)
     draw = _draw_within_budget(rule, study, pool, request, is_unreachable, seed=seed)
@@ -201,9 +215,16 @@ def draw_plan_from_studies(
             "mean rate of its members."
         )
 
-    if full_design is not None:
+    if full_design is not None and options.relative_rates is None:
         full_design = full_design.with_rule(draw.rule)
-    expected = build_design_record(full_design, request, studies, draw.is_excluded, draw.n_contacts)
+    expected = build_design_record(
+        full_design,
+        request,
+        studies,
+        draw.is_excluded,
+        draw.n_contacts,
+        has_relative_rates=options.relative_rates is not None,
+    )
     if pool.cost is not None:
         expected["cost"] = wave.spent
     notes += _check_models(studies, full_design)
@@ -437,14 +458,17 @@ def _check_sample_sizes(studies: tuple[Study, ...], draw: _FirstDraw) -> list[st
         return []
     text = (
         f"With so few contacts ({draw.n_contacts:,}) or respondents to compare "
-        f"({n_respondents:,}), the test will have little power, and may need method='firth' or "
-        "'simulated'."
+        f"({n_respondents:,}), the test will have little power"
     )
-    return [warn(text, kind=Kind.TEST_ONLY)]
+    if studies[0].sample.timing is None and studies[0].sample.paradata is None:
+        text += ", and may need method='firth' or 'simulated'"
+    return [warn(f"{text}.", kind=Kind.TEST_ONLY)]
 
 
 def _check_models(studies: tuple[Study, ...], design: Design | None) -> tuple[str, ...]:
     """Run the checks of the stage-one data for each outcome, and return their notes."""
+    if studies[0].sample.timing is not None:  # It has no missingness model and no family.
+        return ()
     study_by_outcome = {study.model.outcome: study for study in studies}
     uses_family = design is None or design.problem.groups[0].outcome_source is None
     notes_by_outcome = run_for_each_outcome(

@@ -23,6 +23,7 @@ from bayes_mnar.data.studies import find_outcome_positions
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DataError, DesignError, ModelError, format_list, warn
+from bayes_mnar.estimators.lost_patients import TYPICAL_PSI, LostPatients
 from bayes_mnar.estimators.response_models import MAX_RESPONSE_MODEL_ROWS, ResponseModel
 from bayes_mnar.fieldwork import follow_up_views, recovery_models
 from bayes_mnar.fieldwork.corrections import align_rows
@@ -37,6 +38,7 @@ from bayes_mnar.limits import require_whole_number
 from bayes_mnar.model import theory
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.survival import refuse_survival_outcome
 from bayes_mnar.notes import Note, Severity, as_note, select_outcome_notes
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
@@ -89,6 +91,8 @@ class FollowUp(Result):
     share: float | None = None
     """The share of the nonrespondents that was approached, if their list is lost. In `contacted`,
     nonrespondents with similar covariates then substitute for the unsuccessful contacts."""
+    known_exits: Floats | None = None
+    """In a tracing study, the column of exits as observed or traced, and NaN for the other lost."""
     _views: dict[str | int, FollowUp] = field(default_factory=dict, init=False)
     """The results of `of` and `after`, by outcome or wave, which keep their fitted models."""
 
@@ -170,6 +174,46 @@ class FollowUp(Result):
     def _format_columns(self) -> str:
         """Return the names of the outcomes' columns, for a message."""
         return format_list(dict.fromkeys(study.column for study in self.studies))
+
+    # A censored outcome
+
+    @property
+    def is_tracing(self) -> bool:
+        """Whether the outcome is a time to an event."""
+        return self.study.sample.timing is not None
+
+    def require_uncensored(self, step: str) -> None:
+        """Raise an error that names a `step`, if the outcome is a time to an event."""
+        if self.is_tracing:
+            raise refuse_survival_outcome(step)
+
+    @property
+    def times(self) -> tuple[float, ...] | None:
+        """The times by which the risk was planned to be estimated, if any."""
+        return self.plan.request.times if self.plan else None
+
+    @cached_property
+    def lost_patients(self) -> LostPatients:
+        """What the time under observation predicts of the lost."""
+        return LostPatients(self.study)
+
+    @cached_property
+    def exit_times(self) -> Floats:
+        """Each patient's time to the event or to censoring: as traced, or else as observed."""
+        timing = self.lost_patients.timing
+        assert self.known_exits is not None
+        return np.where(self.recovered, timing.to_time(self.known_exits), timing.observed_time)
+
+    @cached_property
+    def predicted_risks(self) -> Floats:
+        """Of shape (times, lost): the risk between the last visit and each planned time."""
+        times = self.times or self.lost_patients.default_times
+        return self.lost_patients.forecast_at_mode(TYPICAL_PSI, times).risk[0]
+
+    @cached_property
+    def expected_events(self) -> Floats:
+        """Each lost patient's probability of a traceable event, at the hazard of those in care."""
+        return self.lost_patients.forecast_at_mode(0.0, ()).n_events[0]
 
     # What was planned
 
@@ -342,9 +386,14 @@ class FollowUp(Result):
     def prediction(self) -> Floats:
         """Each unit's outcome as the respondents' regression predicts it, within their range.
 
-        That regression is in the outcome's family, or by least squares in a very large study.
+        That regression is in the outcome's family, or by least squares in a very large study. For
+        a lost patient it is the risk by the last planned time.
         """
         study = self.study
+        if self.is_tracing:
+            risk = np.full(len(study), self.predicted_risks[-1].mean())
+            risk[study.missing] = self.predicted_risks[-1]
+            return risk
         if study.model.outcome_family.is_normal or len(study) > MAX_RESPONSE_MODEL_ROWS:
             fitted = study.regression.fitted
         else:
@@ -359,6 +408,11 @@ class FollowUp(Result):
         names = self.study.terms.names
         is_only_in_w = [name not in names["beta"] for name in names["lam"]]
         return np.vstack([units.x, units.w[is_only_in_w]]) if any(is_only_in_w) else units.x
+
+    @cached_property
+    def nonrespondent_terms(self) -> Floats:
+        """The scaled terms that only nonrespondents have, of shape (terms, units)."""
+        return recovery_models.build_nonrespondent_terms(self)
 
     @cached_property
     def answer_models(self) -> tuple[ResponseModel, ...]:
@@ -403,7 +457,24 @@ class FollowUp(Result):
         The test takes its offset from this. Unlike `r`, it allows for being ineligible: the
         missingness model was checked with the ineligible units, so they thin the sample too.
         """
+        if self.study.sample.paradata is None:
+            return self._rate_given_paradata
+        return recovery_models.smooth_over_paradata(self, self._rate_given_paradata)
+
+    @cached_property
+    def _rate_given_paradata(self) -> Floats:
         return recovery_models.estimate_recovery_rate(self)
+
+    @cached_property
+    def test_weights(self) -> Floats | None:
+        """Each unit's weight in the test, if its probability of recovery may depend on paradata.
+
+        With these weights the recovered units are as if drawn at the `recovery_rate`.
+        """
+        if self.study.sample.paradata is None:
+            return None
+        own_rate = np.where(self.recovered, self._rate_given_paradata, 1.0)
+        return np.where(self.recovered, self.recovery_rate / own_rate, 1.0)
 
     # The test's sample
 
@@ -421,6 +492,7 @@ class FollowUp(Result):
         This is the paper's augmented sample. Corollary 1 gives the share c2 of those respondents
         that it keeps, and each row's c*.
         """
+        self.require_uncensored("The augmented sample")
         r = self.recovery_rate
         link = self.study.model.g
         c2, _ = theory.corollary_1(link, r)
@@ -473,6 +545,7 @@ class FollowUp(Result):
             The study's table, for a column that the plan lacks. The contacts' values of it come
             from their recorded answers, or else from this table.
         """
+        self.require_uncensored("outcomes=")
         return follow_up_views.select_outcomes(self, outcomes, data)
 
     def with_data(self, data: pd.DataFrame) -> FollowUp:
@@ -492,7 +565,17 @@ class FollowUp(Result):
 
     def read_for_model(self, model: SelectionModel) -> tuple[AugmentedSample, tuple[str, ...]]:
         """Return the augmented sample with its study under another model, and the notes on it."""
+        self.require_selection_model("A selection model in PyMC")
         return follow_up_views.read_for_model(self, model)
+
+    def require_selection_model(self, step: str) -> None:
+        """Raise an error that names a `step`, unless the selection model's likelihood holds."""
+        self.require_uncensored(step)
+        if self.study.sample.paradata is not None:
+            raise ModelError(
+                f"{step} needs selection on the covariates alone, and this follow-up has paradata. "
+                "For a posterior, use posterior_estimate."
+            )
 
     # Further fieldwork
 
@@ -588,14 +671,14 @@ class FollowUp(Result):
         if self.has_several_outcomes:
             for study, values in self.parts:
                 counts[f"recovered: {study.column}"] = np.sum(~np.isnan(values))
-        elif self.recovered.any():
+        elif self.recovered.any() and not self.is_tracing:
             counts["respondents compared"] = (~self.augmented.missing).sum()
         return pd.Series(counts).to_frame("count")
 
     def conclusion(self) -> str:
         """Say how many contacts answered, and whether more waves are planned."""
         text = f"{self.recovered.sum():,} of the {self.approached.sum():,} contacts answered."
-        if not self.has_several_outcomes and self.recovered.any():
+        if self.recovered.any() and not (self.has_several_outcomes or self.is_tracing):
             text += f" The augmented sample has {len(self.augmented):,} rows."
         n_waves_ahead = len(self.chances_ahead)
         if n_waves_ahead:

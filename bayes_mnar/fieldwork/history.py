@@ -43,7 +43,7 @@ def _iterate_events(entry: Entry, studies: Sequence[Study]) -> Iterator[_Event]:
     for study in studies:
         outcome = study.model.outcome
         for unit, value in entry.values.get(outcome, {}).items():
-            label = None if value is None else study.model.labelled(np.array([value]))[0]
+            label = None if value is None else study.label(np.array([value]))[0]
             yield _make_event(unit, "recorded", outcome, label)
     for unit, status in entry.statuses.items():
         yield _make_event(unit, "recorded", "status", status.word if status else None)

@@ -160,8 +160,12 @@ class Answers:
         needs_no_contact = is_early_respondent
         if not sample.responded:  # Then any unit that lacks an outcome may be contacted.
             needs_no_contact = is_early_respondent & ~np.isnan(outcomes).any(axis=0)
+        timing = sample.timing
+        if timing is not None:  # A patient who came back was under observation all along.
+            timing = replace(timing, exit=np.where(is_early_respondent, outcomes[1], timing.exit))
         sample = replace(
             sample,
+            timing=timing,
             frame=frame,
             contactable=sample.contactable & ~needs_no_contact,
             codes=sample.codes.merge(self.study_codes),

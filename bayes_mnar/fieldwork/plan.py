@@ -110,7 +110,8 @@ class Plan(Result):
     @property
     def model(self) -> SelectionModel:
         """The formulas and the link that the test will use."""
-        return self.study.model
+        timing = self.study.sample.timing
+        return self.study.model if timing is None else timing.model
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -238,7 +239,7 @@ class Plan(Result):
         """Tabulate, by covariate, the missing units, the contacts and the selection probability."""
         missing = self.study.sample.contactable.astype(float)
         return tabulate_selection(
-            self.study.frame, missing, self._selection_probability, self.selected
+            self.study.sample.selection_frame, missing, self._selection_probability, self.selected
         )
 
     def plot(
@@ -247,8 +248,11 @@ class Plan(Result):
         """Plot the contacts among the other units, along `x` or over `x` and `y`."""
         missing = self.study.sample.contactable.astype(float)
         shown = self.selected.astype(float) if y is None else self._selection_probability
-        covariates_by_importance = list(self.favoured().index.unique(0))
-        frame = self.study.frame
+        paradata = self.study.sample.paradata_names  # The respondents have no place on their axes.
+        covariates_by_importance = [
+            name for name in self.favoured().index.unique(0) if name not in paradata
+        ]
+        frame = self.study.sample.selection_frame.drop(columns=paradata)
         return plot_rule(
             frame, missing, shown, self.recovery, covariates_by_importance, ax=ax, x=x, y=y
         )
@@ -376,7 +380,7 @@ class Plan(Result):
 
         The first wave of a plan for several outcomes has a row for each, with its predictions.
         """
-        if len(self.studies) == 1 or len(self.waves) > 1:
+        if len(self.studies) == 1 or self.model.survival or len(self.waves) > 1:
             return self.to_frame()
         predictions = self.expected.get("outcomes", {})
         rows = {}

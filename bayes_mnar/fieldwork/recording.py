@@ -23,6 +23,7 @@ from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.log import Answers, Change, Entry
 from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
 from bayes_mnar.fieldwork.respondent_order import extend_random_order
+from bayes_mnar.fieldwork.traced_answers import check_traced_times
 from bayes_mnar.files import find_likely_codes
 from bayes_mnar.files.dispositions import (
     STATUS_COLUMNS,
@@ -155,6 +156,12 @@ def _make_follow_up(plan: Plan, plan_as_given: Plan, reading_notes: list[str]) -
             order = extend_random_order(order, is_early_respondent, make_rng(plan.seed, "early"))
 
     notes += describe_fieldwork(plan.ids.text, answers, contacted)
+    timing = studies[0].sample.timing
+    known_exits = None
+    if timing is not None:  # The analyses take the event as the outcome, with its time beside it.
+        notes += check_traced_times(timing, values, plan.ids.text)
+        known_exits = np.where(studies[1].missing, values[1], studies[1].raw)
+        studies, values = studies[:1], values[:1]
     is_eligible_contact = contacted & (answers.statuses != Status.INELIGIBLE)
     notes += check_answers(studies, values, is_eligible_contact, answers.statuses == Status.PENDING)
     notes += _migrate_missing_code_warnings(plan)
@@ -173,6 +180,7 @@ def _make_follow_up(plan: Plan, plan_as_given: Plan, reading_notes: list[str]) -
         plan=plan,
         plan_as_given=plan_as_given,
         wave=wave,
+        known_exits=known_exits,
     )
     # If only blank sheets came back, `with_values` raises the error that says so.
     return follow_up if _has_any_status(plan) else follow_up.with_values()
@@ -195,7 +203,7 @@ def _migrate_missing_code_warnings(plan: Plan) -> list[str]:
     This serves plans that were stored without that check. Stored notes on codes have no kind, so
     only their wording shows that a plan has had the warning.
     """
-    if any("missing_codes" in note for note in plan.notes):
+    if plan.study.sample.timing or any("missing_codes" in note for note in plan.notes):
         return []
     notes: list[str] = []
     for study in plan.studies:

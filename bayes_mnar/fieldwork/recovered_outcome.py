@@ -28,4 +28,4 @@ def restore_labels(parts: Sequence[tuple[Study, Floats]], values: list[Floats]) 
     if study.category:
         levels = np.array(study.category.levels, dtype=object)[np.argmax(values, axis=0)]
         return pd.Series(levels).where(~np.isnan(values[0]))
-    return pd.Series(study.model.labelled(values[0]))
+    return study.label(values[0])

@@ -17,6 +17,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_mnar.data.paradata import build_paradata_terms
+from bayes_mnar.estimators.double_sample import scale_terms
 from bayes_mnar.estimators.response_models import ResponseModel, fit_shrunk_probabilities
 from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
 from bayes_mnar.files.dispositions import Status
@@ -30,12 +32,45 @@ if TYPE_CHECKING:
 def build_response_terms(follow_up: FollowUp) -> Floats:
     """Return the terms of every model here, of shape (terms, units).
 
-    They are the predicted outcome and the terms of both formulas. The categories of one column do
-    without the prediction. They then share their probabilities, so that their shares add up to 1.
+    They are the predicted outcome, the terms of both formulas, and those that only nonrespondents
+    have. The categories of one column do without the prediction. They then share their
+    probabilities, so that their shares add up to 1.
     """
-    if follow_up.study.category:
-        return np.vstack([follow_up.terms])
-    return np.vstack([follow_up.prediction, follow_up.terms])
+    terms = [follow_up.terms, follow_up.nonrespondent_terms]
+    return np.vstack(terms if follow_up.study.category else [follow_up.prediction, *terms])
+
+
+def build_nonrespondent_terms(follow_up: FollowUp) -> Floats:
+    """Return the terms of any paradata, and in a tracing study those of the last visit.
+
+    They are centred and scaled among the nonrespondents, and are 0 for the other units.
+    """
+    sample = follow_up.study.sample
+    known_terms = build_paradata_terms(sample)
+    if follow_up.is_tracing:
+        earlier_risks = follow_up.predicted_risks[:-1]
+        known_terms = np.vstack([follow_up.lost_patients.last_visit, earlier_risks, known_terms])
+    terms = np.zeros((len(known_terms), len(sample)))
+    terms[:, sample.contactable] = scale_terms(known_terms)
+    return terms
+
+
+def smooth_over_paradata(follow_up: FollowUp, rate: Floats) -> Floats:
+    """Return a function of the covariates alone that is near the recovery `rate`.
+
+    Weighted by its ratio to their own rate, the recovered units are as if drawn at this one, and
+    any such function would give a valid test. A log-linear fit keeps those weights even, and so
+    keeps the power. It is scaled so that they add up to the number recovered.
+    """
+    is_fitted = follow_up.sought & (rate > 0)
+    terms = np.vstack([np.ones(len(rate)), scale_terms(follow_up.terms)])
+    if follow_up.is_tracing:  # The test of informative loss allows selection on the last visit too.
+        terms = np.vstack([terms, np.sqrt(follow_up.prediction)])
+    log_rate = np.log(rate[is_fitted])
+    coefficients = np.linalg.lstsq(terms[:, is_fitted].T, log_rate, rcond=None)[0]
+    smooth_rate = np.exp(np.clip(coefficients @ terms, log_rate.min(), log_rate.max()))
+    recovered = follow_up.recovered
+    return smooth_rate / np.mean(smooth_rate[recovered] / rate[recovered]) * (rate > 0)
 
 
 def build_answer_models(follow_up: FollowUp) -> tuple[ResponseModel, ...]:

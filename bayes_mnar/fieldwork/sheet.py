@@ -26,6 +26,10 @@ def make_blank_sheet(
     sheet = contacts.copy()
     missing_by_column = {study.column: study.missing[selected] for study in studies}
     outcome_columns = list(missing_by_column)
+    timing = studies[0].sample.timing
+    if timing is not None:
+        sheet[timing.last_visit_column] = studies[1].label(timing.exit[selected]).to_numpy()
+        outcome_columns.reverse()  # The time comes before the event, as in the formula.
     is_missing = np.transpose(list(missing_by_column.values()))  # A row for each contact.
     if not is_missing.all():
         names = np.array(outcome_columns, dtype=object)

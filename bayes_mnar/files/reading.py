@@ -27,7 +27,7 @@ from bayes_mnar.model.selection import SelectionModel
 WITHDRAW_COLUMN = "to_withdraw"
 """The column in which a table of answers names what each row takes back."""
 
-_FAMILIES_WITH_LEVELS = ("bernoulli", "ordinal", "categorical", "auto")
+_FAMILIES_WITH_LEVELS = ("bernoulli", "ordinal", "categorical", "auto", "survival")
 """The families whose outcome may be written as labels."""
 
 
@@ -240,6 +240,12 @@ def _get_outcome_families(plan: PlanLike) -> dict[str, str]:
     return {study.column: study.model.family for study in plan.studies}
 
 
+def _list_date_columns(plan: PlanLike) -> list[str]:
+    """Return the column in which a tracing study's answers give dates, if they do."""
+    timing = plan.studies[0].sample.timing
+    return [timing.columns.exit] if timing is not None and timing.has_dates else []
+
+
 def _split_outcomes(families: Mapping[str, str]) -> tuple[list[str], list[str]]:
     """Return the outcomes that may be written as labels, and those that must be numbers."""
     with_levels = [name for name, family in families.items() if family in _FAMILIES_WITH_LEVELS]
@@ -263,6 +269,12 @@ def _read_for_models(
     covariates = list(dict.fromkeys(name for model in models for name in model.covariates))
     declared_categorical = {name for model in models for name in model.categorical}
 
+    survival = models[0].survival
+    if survival is not None and survival.entry is None:
+        numeric_columns = [*numeric_columns, survival.exit]
+    elif survival is not None:  # They may be dates or numbers, which `data.timing` tells apart.
+        time_columns = [name for name in survival.time_columns if name not in covariates]
+        text_columns = [*text_columns, *time_columns]
     survey = models[0].survey
     if survey is not None:
         survey_columns = [name for name in survey.columns if name not in (id, *covariates)]
@@ -300,14 +312,15 @@ def _read_answers(
     fieldwork_columns = [
         name for name in (*STATUS_COLUMNS, WITHDRAW_COLUMN) if name not in study_columns
     ]
+    date_columns = _list_date_columns(plan)
     table = read_table(
         path,
         id=plan.ids.name,
         levels=outcomes_with_levels,
-        numeric=numeric_outcomes,
+        numeric=[name for name in numeric_outcomes if name not in date_columns],
         categorical=[name for name in get_levels(frame) if name in covariates],
         inferred=covariates,
-        text=fieldwork_columns,
+        text=[*fieldwork_columns, *date_columns],
         optional=[*families, *covariates, *fieldwork_columns],
         the_rest=True,
         analysed=analysed,

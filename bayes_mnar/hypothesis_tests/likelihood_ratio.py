@@ -50,6 +50,8 @@ class BinarySample(NamedTuple):
     """The survey that the units come from. Only the score test allows for one."""
     rows: Index = slice(None)
     """The units' positions in that survey."""
+    case_weights: Floats | None = None
+    """Weights that undo a selection on paradata. Only the score test allows for them."""
 
 
 class Estimates(NamedTuple):

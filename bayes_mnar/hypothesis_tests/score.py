@@ -36,12 +36,13 @@ class ScoreTest(NestedTest):
 
     @cached_property
     def weights(self) -> Floats | float:
-        """The survey's design weights, scaled to a mean of 1, or 1 without a survey."""
-        design = self.sample.survey_design
-        if design is None:
-            return 1.0
-        design_weights = design.weights[self.sample.rows]
-        return design_weights / design_weights.mean()
+        """The survey's design weights, scaled to a mean of 1, times any case weights."""
+        design, case_weights = self.sample.survey_design, self.sample.case_weights
+        weights: Floats | float = 1.0
+        if design is not None:
+            design_weights = design.weights[self.sample.rows]
+            weights = design_weights / design_weights.mean()
+        return weights if case_weights is None else weights * case_weights
 
     @cached_property
     def variance_df(self) -> int:
@@ -53,10 +54,10 @@ class ScoreTest(NestedTest):
         """
         residual_df = max(len(self.sample.response) - len(self.terms), 1)
         design = self.sample.survey_design
-        if design is None:
-            return residual_df
-        design_df = min(design.count_degrees_of_freedom(self.sample.rows), residual_df)
-        if design.is_clustered or not self.df or not np.ptp(self.weights):
+        design_df = residual_df
+        if design is not None:
+            design_df = min(design.count_degrees_of_freedom(self.sample.rows), residual_df)
+        if (design is not None and design.is_clustered) or not self.df or not np.ptp(self.weights):
             return design_df
 
         squares = self._compute_deviations(self.scores.leverage_adjusted) ** 2
@@ -152,11 +153,14 @@ class RaoScottTest(ScoreTest):
         That of the clusters compares the sandwich of independent units with the design's.
         """
         likelihood_ratio = NestedTest._compute_statistic(self, whitened, constrained, n_held)
-        if not n_held or self.sample.survey_design is None:
+        has_case_weights = self.sample.case_weights is not None
+        if not n_held or (self.sample.survey_design is None and not has_case_weights):
             return likelihood_ratio
         scores = self._get_unit_scores(whitened, constrained, n_held)
 
         information_root = scores.residuals * np.sqrt(scores.information)
+        if has_case_weights:  # They depend on the response, so the model cannot give their effect.
+            information_root = scores.leverage_adjusted / np.sqrt(self.weights)
         ignoring_weights = _compute_quadratic_form(scores, information_root)
         with_weights = _compute_quadratic_form(scores, information_root * np.sqrt(self.weights))
         ignoring_clusters = _compute_quadratic_form(scores, scores.leverage_adjusted)

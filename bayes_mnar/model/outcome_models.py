@@ -7,6 +7,7 @@ from typing import Any
 from bayes_mnar.errors import ModelError, format_list, suggest_name
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.survival import has_survival_outcome, replace_left_side
 from bayes_mnar.names import decode_formula, encode_formula, quote_column
 
 Models = str | SelectionModel | Sequence[str | SelectionModel]
@@ -57,11 +58,9 @@ def build_outcome_models(
 
 def adapt_model_to_outcome(model: SelectionModel, name: str, family: str) -> SelectionModel:
     """Build a model with the same covariates, link and survey for the outcome in another column."""
-    _, _, encoded_right_side = encode_formula(model.formula).partition("~")
-    right_side = decode_formula(encoded_right_side).strip()
     response = quote_column(name)
     return model.replace(
-        formula=f"{response} ~ {right_side}",
+        formula=replace_left_side(model.formula, name),
         missingness=_select_missingness_terms(model.missingness, name, response, [model.outcome]),
         family=family,
         spread=None,
@@ -75,6 +74,8 @@ def split_outcomes(formula: str) -> list[str]:
     The text is split at each '+' outside brackets, because the parser would merge two outcomes
     that are the same.
     """
+    if has_survival_outcome(formula):
+        return [formula]
     formulas.parse_formula(formula)  # This raises an error if the formula is malformed.
     left, tilde, right = encode_formula(formula).partition("~")
     responses = [""]
@@ -122,6 +123,8 @@ def _get_outcome(entry: str | SelectionModel) -> str:
     """Return the outcome's column in a model, or in a formula that has one outcome."""
     if isinstance(entry, SelectionModel):
         return entry.outcome
+    if has_survival_outcome(entry):
+        return SelectionModel(entry).outcome
     try:
         return formulas.list_columns(formulas.parse_formula(entry).lhs)[0]
     except (AttributeError, IndexError):
@@ -190,6 +193,8 @@ def _require_one_study(models: Sequence[SelectionModel]) -> None:
 
     They must agree in link, survey and ``gaps=``, and no outcome may be another's covariate.
     """
+    if len(models) > 1 and any(model.survival for model in models):
+        raise ModelError("A censored outcome, Surv(...), takes no other outcome beside it.")
     for option in ("link", "survey", "gaps"):
         if any(getattr(model, option) != getattr(models[0], option) for model in models):
             raise ModelError(

@@ -29,6 +29,14 @@ from bayes_mnar.model.scales import (
     score_levels,
 )
 from bayes_mnar.model.survey import Survey, as_survey
+from bayes_mnar.model.survival import (
+    SURVIVAL_FAMILY,
+    SurvivalColumns,
+    parse_survival_outcome,
+    read_event_levels,
+    refuse_survival_outcome,
+    replace_left_side,
+)
 from bayes_mnar.names import quote_column
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import Link, get_link
@@ -62,7 +70,9 @@ class SelectionModel:
     Parameters
     ----------
     formula : str
-        The regression, such as ``"y ~ x + C(group)"`` or ``"log(wage) ~ bs(age, df=4)"``.
+        The regression, such as ``"y ~ x + C(group)"`` or ``"log(wage) ~ bs(age, df=4)"``. A time to
+        an event is written ``"Surv(time, dead) ~ age"``, and takes no `missingness`, `link`,
+        `family` or `spread`.
     missingness : str, optional
         The terms of the mechanism. Those with the outcome form z, the others w.
         Left out, it is the regression's terms plus the outcome.
@@ -77,7 +87,8 @@ class SelectionModel:
         Terms in which the log of a normal outcome's standard deviation is linear.
     levels : list, optional
         The values of a binary or ordinal outcome, from low to high. The second of two counts as
-        1. Left out, they are read from the data.
+        1. Left out, they are read from the data. For a time to an event they are the codes of no
+        event, of the event, and of any competing events. The default there is 0 and 1.
     survey : Survey, optional
         The weights, strata and clusters. Left out, the units are independent and count alike.
     gaps : {"refuse", "keep"}, default "refuse"
@@ -126,8 +137,13 @@ class SelectionModel:
         self._set_field("outcome", self._left_side.columns[0])
         self._set_field("family", family)
         self._set_field("spread", spread)
-        self._check_family()
-        self._set_field("levels", read_levels(family, levels))
+        if self.survival is None:
+            self._check_family()
+            self._set_field("levels", read_levels(family, levels))
+        else:
+            self._check_survival_options(missingness)
+            self._set_field("family", SURVIVAL_FAMILY)
+            self._set_field("levels", read_event_levels(levels))
         if missingness is None:
             missingness = self._write_default_missingness()
         self._set_field("missingness", missingness)
@@ -140,6 +156,36 @@ class SelectionModel:
     def _set_field(self, name: str, value: object) -> None:
         """Set a field of the frozen dataclass, while it is being constructed."""
         object.__setattr__(self, name, value)
+
+    @cached_property
+    def survival(self) -> SurvivalColumns | None:
+        """The columns in ``Surv(...)``, if the outcome is a time to an event."""
+        return parse_survival_outcome(self.formula)
+
+    @cached_property
+    def _plain_formula(self) -> str:
+        """The formula, with the event's column in the place of any ``Surv(...)``."""
+        if self.survival is None:
+            return self.formula
+        return replace_left_side(self.formula, self.survival.event)
+
+    def _check_survival_options(self, missingness: str | None) -> None:
+        """Refuse the options that belong to a selection model, and the time as a covariate."""
+        assert self.survival is not None
+        is_given = {
+            "family=": self.family not in ("normal", "auto", SURVIVAL_FAMILY),
+            "spread=": self.spread is not None,
+            "link=": not self.g.is_logit,
+            "missingness=": missingness not in (None, self._write_default_missingness()),
+        }
+        for option, given in is_given.items():
+            if given:
+                raise refuse_survival_outcome(option, "Leave it out.")
+        if self.survival.exit in formulas.list_columns(self.regression_terms):
+            raise ModelError(
+                f"{self.survival.exit!r} is on both sides of {self.formula!r}. Take it out of the "
+                "right side: the last visit is used anyway."
+            )
 
     def _check_family(self) -> None:
         """Raise an error for an unknown family, or one that cannot take a spread or a transform."""
@@ -170,7 +216,7 @@ class SelectionModel:
 
     def _write_default_missingness(self) -> str:
         """Write the default missingness formula: the regression's terms, then its left side."""
-        terms = [*self.regression_terms, *formulas.parse_formula(self.formula).lhs]
+        terms = [*self.regression_terms, *formulas.parse_formula(self._plain_formula).lhs]
         without_intercept = [term for term in terms if formulas.list_term_factors(term)]
         return " + ".join(map(formulas.format_term, without_intercept))
 
@@ -224,7 +270,9 @@ class SelectionModel:
         """The regression with its spread or its family, for titles."""
         if self.spread is not None:
             return f"{self.formula} (spread: {self.spread})"
-        return self.formula if self.family == "normal" else f"{self.formula} ({self.family})"
+        if self.family in ("normal", SURVIVAL_FAMILY):
+            return self.formula
+        return f"{self.formula} ({self.family})"
 
     @property
     def g(self) -> Link:
@@ -234,6 +282,8 @@ class SelectionModel:
     @cached_property
     def outcome_family(self) -> Family:
         """The outcome's distribution given the covariates. It is an error if data must decide."""
+        if self.survival is not None:
+            raise refuse_survival_outcome("This step")
         if self.family == "categorical":
             raise ModelError(
                 "family='categorical' stands for an outcome of 0 and 1 for each category, and this "
@@ -254,7 +304,9 @@ class SelectionModel:
     @cached_property
     def regression_terms(self) -> SimpleFormula:
         """The right side of the regression, as formulaic terms."""
-        return formulas.require_term_list(formulas.parse_formula(self.formula).rhs, self.formula)
+        return formulas.require_term_list(
+            formulas.parse_formula(self._plain_formula).rhs, self.formula
+        )
 
     @cached_property
     def outcome_terms(self) -> dict[str, SimpleFormula]:
@@ -329,7 +381,7 @@ class SelectionModel:
     @cached_property
     def _left_side(self) -> Expression:
         """The regression's left side, which must be one column or a known transform of one."""
-        terms = getattr(formulas.parse_formula(self.formula), "lhs", None)
+        terms = getattr(formulas.parse_formula(self._plain_formula), "lhs", None)
         factors = formulas.list_factors(terms) if isinstance(terms, SimpleFormula) else []
         if len(factors) == 1:
             (factor,) = factors

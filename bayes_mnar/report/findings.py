@@ -14,6 +14,7 @@ import pandas as pd
 
 from bayes_mnar.analysis.estimates.estimate import Estimates, compute_estimates
 from bayes_mnar.analysis.estimates.rows import BIAS_COLUMNS, EstimateRows
+from bayes_mnar.analysis.hypothesis.loss_test import LossTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest, mnar_test
 from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
 from bayes_mnar.analysis.phases import Phases
@@ -80,6 +81,7 @@ class Findings:
                 regressions = tuple(part for part in planned.parts if part.is_regression)
         except MnarError as error:
             notes.append(warn(f"The planned regression could not be estimated. {error}"))
+        assert not isinstance(test, LossTest)  # A tracing study has a report of its own.
         return cls(follow_up, totals, test, estimates, regressions, tuple(notes))
 
     @cached_property

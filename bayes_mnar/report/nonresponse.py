@@ -5,7 +5,7 @@ This file lays out the page, and writes its summary and its sections on the outc
 estimate under MAR.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
@@ -26,7 +26,7 @@ from bayes_mnar.display import format_interval, format_pvalue
 from bayes_mnar.errors import MnarError, ModelError
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.names import remove_backticks
-from bayes_mnar.notes import Kind, Note, as_note, drop_notes, split_by_severity
+from bayes_mnar.notes import split_by_severity
 from bayes_mnar.plots.estimates import plot_estimates_by_wave
 from bayes_mnar.report.findings import ESTIMATE_COLUMNS, MEAN_COLUMNS, POSSIBLE_BIAS, Findings
 from bayes_mnar.report.methods import build_methods_section
@@ -43,8 +43,14 @@ from bayes_mnar.report.response import (
     build_rates_section,
     build_representativeness_section,
 )
-from bayes_mnar.report.sections import MAX_OUTCOMES_SHOWN, add_estimates_table, add_interim_tests
+from bayes_mnar.report.sections import (
+    MAX_OUTCOMES_SHOWN,
+    add_estimates_table,
+    add_interim_tests,
+    select_funder_notes,
+)
 from bayes_mnar.report.sensitivity import build_bayesian_section, build_unanswered_section
+from bayes_mnar.report.tracing import build_tracing_page
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,6 +63,8 @@ def build_nonresponse_page(
 
     `by` and `totals` are those of `write_report`.
     """
+    if follow_up.is_tracing:
+        return build_tracing_page(follow_up, by, totals)
     response = ResponseAnalysis(follow_up.with_values())
     subgroup_columns = list(follow_up.study.frame) if by is None else read_column_names("by", by)
     sections = [
@@ -76,19 +84,9 @@ def build_nonresponse_page(
         "Nonresponse bias report",
         _state_answer(findings),
         _build_summary(findings, response),
-        _select_notes([*findings.notes, *notes_on_bounds]),
+        select_funder_notes([*findings.notes, *notes_on_bounds]),
         sections,
     )
-
-
-def _select_notes(notes: Iterable[str]) -> list[Note]:
-    """Return the notes for a funder, without those that concern only the design's efficiency.
-
-    Warnings about contacts who did not answer become plain notes, which leave the first page. The
-    summary states that assumption, and a section is given to it.
-    """
-    selected = map(as_note, drop_notes(notes, Kind.CHOICE, Kind.FAMILY))
-    return [Note(note, note.kind) if note.kind == Kind.ANSWERING else note for note in selected]
 
 
 def _state_answer(findings: Findings) -> str:
@@ -147,7 +145,7 @@ def _add_summary_table(section: Section, findings: Findings) -> None:
     """Add the three estimates, the bias and the finding of the outcomes with the most evidence."""
     table = findings.table
     caption = "Use the corrected figures"
-    warnings, _ = split_by_severity(_select_notes(findings.notes))
+    warnings, _ = split_by_severity(select_funder_notes(findings.notes))
     if warnings:
         caption += ", after reading the warnings below"
     caption += ". Brackets hold 95% intervals."

@@ -20,6 +20,7 @@ from bayes_mnar.report.sections import (
     build_prediction_section,
     build_record_section,
     build_selection_section,
+    build_tracing_assumptions_section,
 )
 from bayes_mnar.workflows.budget_curves import compute_rule_curves
 from bayes_mnar.workflows.compare_designs import compare_rules
@@ -37,15 +38,15 @@ def build_plan_page(plan: Plan, posterior: Posterior | None) -> Page:
     else:
         sections.append(build_prediction_section(plan))
 
-    diagnostics = build_diagnostics_section(plan.studies)
-    if posterior is not None:
-        diagnostics.add_text("The samplers behind the design:")
-        diagnostics.add_table(posterior.diagnostics.dropna(axis=1, how="all"))
-    sections += [
-        diagnostics,
-        build_assumptions_section(plan.studies),
-        build_record_section(plan.studies, plan),
-    ]
+    if plan.model.survival is None:
+        diagnostics = build_diagnostics_section(plan.studies)
+        if posterior is not None:
+            diagnostics.add_text("The samplers behind the design:")
+            diagnostics.add_table(posterior.diagnostics.dropna(axis=1, how="all"))
+        sections += [diagnostics, build_assumptions_section(plan.studies)]
+    else:
+        sections.append(build_tracing_assumptions_section(plan.study))
+    sections.append(build_record_section(plan.studies, plan))
     title = f"Follow-up plan for {join_names(plan.outcome_columns, max_names=4)}"
     return Page(title, _state_answer(plan), _build_summary(plan), plan.notes, sections)
 
@@ -58,7 +59,9 @@ def _state_answer(plan: Plan) -> str:
     count = f"{last_wave.selected.sum():,}"
     if wave_number > 1:
         count += " more"
-    if sample.responded:
+    if sample.timing is not None:
+        condition = "that are lost to follow-up"
+    elif sample.responded:
         condition = "that did not respond"
     elif len(plan.outcome_columns) == 1:
         condition = "whose outcome is missing"
@@ -91,7 +94,7 @@ def _build_summary(plan: Plan) -> Section:
 
     section = Section("Summary").add_table(pd.Series(figures, dtype=object).to_frame("this plan"))
     section.add_text(plan.conclusion())
-    if len(plan.studies) > 1 and len(plan.waves) == 1:
+    if len(plan.studies) > 1 and len(plan.waves) == 1 and plan.model.survival is None:
         section.add_table(plan.brief().rename_axis("outcome"), "Each outcome", "outcomes")
     return section
 

@@ -1,6 +1,6 @@
 """The sections and tables that more than one kind of report has."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import pandas as pd
@@ -15,12 +15,23 @@ from bayes_mnar.model.formula import format_term
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.survey import Survey
 from bayes_mnar.names import remove_backticks
+from bayes_mnar.notes import Kind, Note, as_note, drop_notes
 from bayes_mnar.report.page import Section, format_cell, format_estimate_cell, join_names
 
 MAX_OUTCOMES_SHOWN = 6
 """No more outcomes than this get a figure of their own, or a row on the first screen."""
 MAX_COVARIATES_SHOWN = 3
 """A table of selection probabilities has no more covariates than this."""
+
+
+def select_funder_notes(notes: Iterable[str]) -> list[Note]:
+    """Return the notes for a funder, without those that concern only the design's efficiency.
+
+    Warnings about contacts who did not answer become plain notes, which leave the first page. The
+    summary states that assumption, and a section is given to it.
+    """
+    selected = map(as_note, drop_notes(notes, Kind.CHOICE, Kind.FAMILY))
+    return [Note(note, note.kind) if note.kind == Kind.ANSWERING else note for note in selected]
 
 
 def build_selection_section(plan: Plan) -> Section:
@@ -37,16 +48,16 @@ def build_selection_section(plan: Plan) -> Section:
     section.add_table(plan.to_frame())
 
     favoured = plan.favoured()
-    covariates = list(favoured.index.unique(0))
-    if not covariates:
+    ranked = list(favoured.index.unique(0))
+    if not ranked:
         return section
-    section.add_figure(plan.plot, "The contacts among the missing units and the respondents.")
+    covariates = [name for name in ranked if name not in plan.study.sample.paradata_names]
+    if covariates:
+        section.add_figure(plan.plot, "The contacts among the missing units and the respondents.")
     if len(covariates) > 1 and (plan.chances_vary or len(region.sides) > 1):
         plot_first_two = partial(plan.plot, x=covariates[0], y=covariates[1])
         section.add_figure(plot_first_two, "Each missing unit's chance of contact.")
-    return section.add_table(
-        favoured.loc[covariates[:MAX_COVARIATES_SHOWN]].round({"probability": 2})
-    )
+    return section.add_table(favoured.loc[ranked[:MAX_COVARIATES_SHOWN]].round({"probability": 2}))
 
 
 def build_prediction_section(plan: Plan) -> Section:
@@ -152,6 +163,25 @@ def build_assumptions_section(studies: Sequence[Study]) -> Section:
     return Section("Assumptions").add_list(lines)
 
 
+def build_tracing_assumptions_section(study: Study) -> Section:
+    """List what must hold for the risks and the test of a tracing study."""
+    survey = study.model.survey
+    independence = "Patients are independent of each other."
+    if survey is not None:
+        independence = f"The cohort has {describe_survey(survey)}. Clusters are independent."
+    lines = [
+        "Tracing gives the time and the event as they would have been recorded in care.",
+        "Whether a patient is found does not depend on the outcome, given the covariates, the last "
+        "visit and any paradata.",
+        "The planned end of follow-up does not depend on the outcome.",
+        independence,
+        "For the test only: the covariates have proportional hazards.",
+        "For the predicted precision and power only: the hazard is constant within intervals of "
+        "time, and loss multiplies it by one ratio.",
+    ]
+    return Section("Assumptions").add_list(lines)
+
+
 def _describe_mar_model(model: SelectionModel) -> str:
     """Name the link and the covariate terms of a missingness model."""
     terms = [format_term(term) for term in model.mechanism_terms if not model.holds_outcome(term)]
@@ -165,6 +195,8 @@ def build_record_section(studies: Sequence[Study], plan: Plan | None) -> Section
         f"Model: {model.description}; missingness: {model.missingness}; link: {model.link}"
         for model in (study.model for study in studies)
     ]
+    if plan is not None and plan.model.survival is not None:
+        lines = [f"Model: {plan.model.description}"]
     if plan is not None:
         priors = "; ".join(f"{name}: {prior}" for name, prior in plan.priors.items())
         versions = ", ".join(f"{name} {version}" for name, version in plan.versions.items())

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from bayes_mnar.aliases import FilePath
+from bayes_mnar.analysis.hypothesis.loss_test import LossTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
 from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
 from bayes_mnar.analysis.totals import PopulationTotals
@@ -20,7 +21,11 @@ from bayes_mnar.report.mnar_report import build_test_page
 from bayes_mnar.report.nonresponse import build_nonresponse_page
 from bayes_mnar.report.page import GENERATOR_TAG, Page
 from bayes_mnar.report.plan_report import build_plan_page
+from bayes_mnar.report.tracing import build_tracing_budget_page, build_tracing_page
 from bayes_mnar.workflows.required_budget import RequiredBudget
+from bayes_mnar.workflows.tracing_budget import TracingBudget
+
+Subject = FollowUp | Plan | MnarTest | JointTest | LossTest | RequiredBudget | TracingBudget
 
 _OTHER_DOCUMENT_SUFFIXES = (".pdf", ".doc", ".docx", ".tex", ".xlsx")
 _HEAD_BYTES = 400
@@ -28,7 +33,7 @@ _HEAD_BYTES = 400
 
 
 def write_report(
-    subject: FollowUp | Plan | MnarTest | JointTest | RequiredBudget,
+    subject: Subject,
     path: FilePath,
     *,
     tables: FilePath | None = None,
@@ -51,7 +56,8 @@ def write_report(
         A folder for the report's tables: a CSV file for each, and the LaTeX file ``tables.tex``.
     by : str or list of str, optional
         For a follow-up, the columns whose groups get response rates. The default is the
-        covariates. For a column that the plan lacks, pass ``follow_up.with_data(data)``.
+        covariates. For a column that the plan lacks, pass ``follow_up.with_data(data)``. In a
+        tracing study these groups get their risks too.
     totals : dict or pandas.DataFrame, optional
         For a follow-up, the population's totals to rake the estimates to, as in `estimate`.
     posterior : Posterior, optional
@@ -78,7 +84,7 @@ def write_report(
     >>> (folder / "rates.csv").exists()
     True
     """
-    if not isinstance(subject, FollowUp | Plan | MnarTest | JointTest | RequiredBudget):
+    if not isinstance(subject, Subject):
         raise MnarError(
             "A report is written for a follow-up, a budget, a plan or a test result, not a "
             f"{type(subject).__name__}. Use plan.record, draw_plan or mnar_test first."
@@ -92,6 +98,10 @@ def write_report(
         )
     elif isinstance(subject, RequiredBudget):
         build_page = partial(build_budget_page, subject)
+    elif isinstance(subject, TracingBudget):
+        build_page = partial(build_tracing_budget_page, subject)
+    elif isinstance(subject, LossTest):
+        build_page = partial(build_tracing_page, subject.follow_up, test=subject)
     elif isinstance(subject, Plan):
         build_page = partial(build_plan_page, subject, posterior)
     else:

@@ -1,7 +1,8 @@
 """`auto_plan`: the recommended route from a study's table to its plan, in one call.
 
 Its steps are `check_request`, `prepare_studies`, `fit_automatically`, `robust_design` and
-`draw_from_design`. The commands `plan` and `budget` call the same steps.
+`draw_plan_from_studies`. The commands `plan` and `budget` call the same steps. A censored outcome
+goes to `tracing_plan` instead.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,7 +20,9 @@ from bayes_mnar.checks.model_checks import (
     check_missingness_model,
     make_lack_of_fit_key,
 )
+from bayes_mnar.data.cohort import read_cohort
 from bayes_mnar.data.family_choice import FamilyNote
+from bayes_mnar.data.paradata import RelativeRates, attach_paradata, read_relative_rates
 from bayes_mnar.data.studies import read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design, robust_design
@@ -27,8 +30,8 @@ from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.outcome_importance import compute_importance, split_target
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.design.search_options import SearchOptions, choose_shape
-from bayes_mnar.errors import ModelError, merge_outcome_notes, run_for_each_outcome
-from bayes_mnar.fieldwork.draw_contacts import draw_plan_from_studies
+from bayes_mnar.errors import DesignError, ModelError, merge_outcome_notes, run_for_each_outcome
+from bayes_mnar.fieldwork.draw_contacts import ContactOptions, draw_plan_from_studies
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.hypothesis_tests.looks import Spending
@@ -41,6 +44,7 @@ from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.workers import resolve_seed, run_tasks
 from bayes_mnar.parameter_draws.posteriors import DesignSource
 from bayes_mnar.workflows.planning_fit import FitOptions, add_empirical_prior, fit_for_design
+from bayes_mnar.workflows.tracing_plan import plan_tracing, refuse_options
 
 _MAX_ROUNDS_OF_TERMS = 3
 """How often the lack-of-fit test may add terms to one missingness model."""
@@ -88,6 +92,9 @@ def auto_plan(
     importance: str | Mapping[str, float] | None = None,
     whole_clusters: bool = False,
     levels: Sequence[Level] | Mapping[str, Sequence[Level]] | None = None,
+    times: Sequence[float] | float | None = None,
+    paradata: str | Sequence[str] = (),
+    rates: RelativeRates | None = None,
 ) -> Plan:
     """Go from a study's table to a list of contacts by the recommended route.
 
@@ -102,7 +109,8 @@ def auto_plan(
         The study, with the outcome blank where it is missing.
     formula : str, SelectionModel or list of them
         The outcomes and their covariates, such as ``"cost + visits ~ age + arm"``. A model keeps
-        its family and its handling of missing covariate values.
+        its family and its handling of missing covariate values. In a tracing study it is
+        ``"Surv(time, dead) ~ age"``, with `dead` blank and `time` the last visit for the lost.
     id : str, optional
         The column that names the units. The default is the index.
     n_recover, c1 : int or float, optional
@@ -113,7 +121,8 @@ def auto_plan(
         As in `SelectionModel`. What is given here is not chosen. The first three may be dicts by
         outcome.
     priors, psi_from, drop_incomplete : optional
-        As in `fit`, but psi has the empirical prior unless it is given another.
+        As in `fit`, but psi has the empirical prior unless it is given another. In a tracing
+        study psi is the log of the hazard ratio after loss.
     psi_varies : float, optional
         Doubt that psi is the same for all units: its relative spread, as in `varying_psi`.
     purpose : {"both", "test", "estimate"}, optional
@@ -132,6 +141,14 @@ def auto_plan(
         any unit that lacks an outcome may be.
     waves, spending, importance : optional
         As in `robust_design`.
+    times : list of float, optional
+        In a tracing study, the times by which the risk is wanted.
+    paradata : list of str, optional
+        Columns that are known only for nonrespondents, such as the number of calls. They inform
+        the prediction, the model of who answers, and the selection in later waves.
+    rates : dict, optional
+        Multiples of the design's rate of contact in strata of the paradata, such as
+        ``{"reason": {"refused": 0.5, "moved": 2}}``.
 
     Returns
     -------
@@ -168,7 +185,37 @@ def auto_plan(
         "importance": importance,
     }
 
+    def attach(studies: tuple[Study, ...]) -> tuple[tuple[Study, ...], ContactOptions]:
+        """Add the paradata to the studies, and their relative rates to the draw's options."""
+        studies = attach_paradata(studies, data, paradata)
+        relative_rates = read_relative_rates(studies[0].sample, rates)
+        return studies, ContactOptions(seed, columns, unreachable, relative_rates)
+
+    if models[0].survival is not None:
+        other_options: dict[str, object] = {"target": target, "se_tolerance": se_tolerance}
+        other_options |= {
+            "importance": importance,
+            "criterion": criterion,
+            "covariates": covariates,
+        }
+        other_options |= {"psi_varies": psi_varies, "responded": responded}
+        refuse_options(
+            {name: value is not None for name, value in other_options.items()}
+            | {"purpose": purpose not in (None, "estimate"), "shape": shape != "graded"}
+            | {"algorithm": algorithm != 1, "psi_from": psi_from != "follow-up"}
+        )
+        cohort = read_cohort(models[0], data, drop_incomplete=drop_incomplete, with_ids=True, id=id)
+        studies, contact_options = attach(cohort)
+        request_options |= {"times": times, "whole_clusters": whole_clusters}
+        return plan_tracing(studies, data, priors, request_options, contact_options)
+
     # Whatever can be refused is refused before the slow steps.
+    if times is not None:
+        raise ModelError(
+            "times= is for a censored outcome, such as Surv(time, dead). Leave it out."
+        )
+    if rates is not None and shape == "cuboid":
+        raise DesignError("rates= makes a design graded. Leave out either it or shape='cuboid'.")
     request = check_request(
         {**request_options, "whole_clusters": whole_clusters},
         purpose or choose_widest_purpose(shape),
@@ -178,6 +225,8 @@ def auto_plan(
     prepared = prepare_studies(
         models, data, id, missingness, drop_incomplete=drop_incomplete, responded=responded
     )
+    studies, contact_options = attach(prepared.studies)
+    prepared = prepared._replace(studies=studies)
     _check_outcome_options(prepared.studies, request.importance, target)
 
     fit = fit_automatically(prepared, FitOptions(priors, psi_from, psi_varies, seed, progress))
@@ -192,8 +241,8 @@ def auto_plan(
         purpose=purpose or fit.choose_purpose(shape, has_test_options=has_test_options),
         **request_options,
     )
-    contact_options = ContactOptions(seed, columns, unreachable, whole_clusters)
-    plan = draw_from_design(design, prepared.studies, data, contact_options)
+    request = replace(design.request, whole_clusters=whole_clusters)
+    plan = draw_plan_from_studies(design, request, studies, data, contact_options)
     design_choice = Note(_describe_design_choice(design), Kind.CHOICE)
     return replace(plan, notes=(*plan.notes, *fit.choices, design_choice))
 
@@ -384,31 +433,6 @@ def _describe_prior_choice(priors_by_outcome: Sequence[Priors]) -> str:
     ]
     distinct = " or ".join(dict.fromkeys(descriptions))
     return f"The prior on psi is {distinct}. Override: priors= (--psi-prior)."
-
-
-class ContactOptions(NamedTuple):
-    """The options for drawing the contacts, as `draw_plan` describes them."""
-
-    seed: int
-    columns: Sequence[str]
-    unreachable: str | ArrayLike | None
-    whole_clusters: bool
-
-
-def draw_from_design(
-    design: Design, studies: Sequence[Study], data: pd.DataFrame, options: ContactOptions
-) -> Plan:
-    """Draw the contacts of a design that was made for `studies`, which were read from `data`."""
-    request = replace(design.request, whole_clusters=options.whole_clusters)
-    return draw_plan_from_studies(
-        design,
-        request,
-        studies,
-        data,
-        options.seed,
-        columns=options.columns,
-        unreachable=options.unreachable,
-    )
 
 
 def _describe_design_choice(design: Design) -> str:

@@ -24,6 +24,8 @@ from bayes_mnar.errors import merge_outcome_notes
 from bayes_mnar.model.region import EVERYONE
 
 # The two kinds of design, which also label the rows and columns of tables.
+MIN_ANSWERS = 20
+"""With fewer, an estimate's interval is far wider than its standard error predicts."""
 OPTIMAL = "optimal design"
 RANDOM = "random recovery"
 

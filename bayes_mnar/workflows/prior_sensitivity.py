@@ -181,7 +181,9 @@ def prior_sensitivity(
             "The follow-up is over, so there is no design to choose. Give no budget and no power."
         )
     if isinstance(source, FollowUp | Plan):
-        return compute_estimate_sensitivity(resolve_follow_up(source, None), priors, unanswered)
+        follow_up = resolve_follow_up(source, None)
+        follow_up.require_uncensored("prior_sensitivity")
+        return compute_estimate_sensitivity(follow_up, priors, unanswered)
     if unanswered is not None:
         raise ModelError("unanswered= is for a follow-up. Give plan.record(answers) as the source.")
 

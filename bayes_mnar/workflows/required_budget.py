@@ -10,13 +10,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_mnar.aliases import PerUnit
+from bayes_mnar.bayes.survival import SurvivalPosterior
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import get_objective
 from bayes_mnar.design.description import (
@@ -47,6 +48,7 @@ from bayes_mnar.parameter_draws.posteriors import DesignSource, Posteriors
 from bayes_mnar.plots.designs import plot_budget_curve
 from bayes_mnar.workflows.budget_curves import add_zero_budget
 from bayes_mnar.workflows.budget_search import (
+    MIN_ANSWERS,
     OPTIMAL,
     RANDOM,
     BudgetSearch,
@@ -68,13 +70,13 @@ from bayes_mnar.workflows.effect_power import (
     set_binary_effect,
 )
 from bayes_mnar.workflows.fixed_psi import set_odds_ratio
+from bayes_mnar.workflows.tracing_budget import TracingBudget, find_tracing_budget
+from bayes_mnar.workflows.tracing_plan import refuse_options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DEFAULT_POWER = 0.8
-_MIN_ANSWERS = 20
-"""With fewer, an estimate's interval is far wider than its standard error predicts."""
 _NEAR_SMALLEST_MARGIN = 1.1
 """A margin of error below this multiple of the smallest possible one gets a note."""
 
@@ -189,7 +191,7 @@ class RequiredBudget(Result):
 
 
 def required_budget(
-    source: DesignSource,
+    source: DesignSource | SurvivalPosterior,
     power: float | None = None,
     *,
     effect: float | None = None,
@@ -217,7 +219,9 @@ def required_budget(
     waves: int | Sequence[float] | None = None,
     spending: Spending | None = None,
     importance: str | Mapping[str, float] | None = None,
-) -> RequiredBudget:
+    times: Sequence[float] | float | None = None,
+    hazard_ratio: float | None = None,
+) -> RequiredBudget | TracingBudget:
     """Find the fewest follow-ups that reach a power, a margin of error, or both.
 
     The chi-square approximation can overstate a design's power, so the power is then simulated,
@@ -258,10 +262,15 @@ def required_budget(
     waves, spending, importance : optional
         As in `robust_design`. A list of waves gives their proportions. The budget is the most that
         they take, and the table adds the contacts expected if they stop once the test rejects.
+    times : list of float, optional
+        For the fit of a censored outcome, the times by which the risk is wanted. The `margin` is
+        then for each of those risks, and the `power` for the test of informative loss.
+    hazard_ratio : float, optional
+        For such a fit, the hazard ratio after loss to plan for, in place of its prior.
 
     Returns
     -------
-    RequiredBudget
+    RequiredBudget or TracingBudget
         `n_recover` and the `design` for it, beside what random recovery needs.
 
     Examples
@@ -273,27 +282,47 @@ def required_budget(
     True
     """
     seed = resolve_seed(seed)
-    if power is None and (margin is None or odds_ratio is not None or effect is not None):
+    has_size_to_detect = any(size is not None for size in (odds_ratio, effect, hazard_ratio))
+    if power is None and (margin is None or has_size_to_detect):
         power = _DEFAULT_POWER
+    _check_margin(margin)
+    budget_options: dict[str, Any] = {
+        # The search puts each budget that it tries in the place of this one.
+        "c1": 1.0 if cost is None else None,
+        "money": None if cost is None else 1.0,
+        "cost": cost,
+        "answer_rate": answer_rate,
+        "alpha": alpha,
+        "floor": floor,
+        "waves": read_wave_shares(waves),
+        "spending": spending,
+        "margin": margin,
+    }
+    if isinstance(source, SurvivalPosterior):
+        other_options: dict[str, object] = {"effect": effect, "odds_ratio": odds_ratio, "per": per}
+        other_options |= {"covariates": covariates, "weights": weights, "target": target}
+        other_options |= {"se_tolerance": se_tolerance, "criterion": criterion}
+        other_options |= {"importance": importance, "replicates": replicates or None}
+        refuse_options(
+            {name: value is not None for name, value in other_options.items()}
+            | {"purpose": purpose not in (None, "estimate"), "shape": shape == "cuboid"}
+            | {"algorithm": algorithm != 1}
+        )
+        request = Request.from_arguments(source, purpose="estimate", times=times, **budget_options)
+        power = None if power is None else request.require_power_aim(power)
+        return find_tracing_budget(source, request, power, hazard_ratio)
+    if times is not None or hazard_ratio is not None:
+        raise DesignError("times= and hazard_ratio= are for the fit of Surv(time, event).")
+
     odds = _read_odds_ratio(source, weights, odds_ratio, per)
     truth = source if odds is None else odds.apply()
-    _check_margin(margin)
     request = Request.from_arguments(
         get_first_draws(truth),
-        # The search puts each budget that it tries in the place of this one.
-        c1=1.0 if cost is None else None,
-        money=None if cost is None else 1.0,
-        cost=cost,
-        answer_rate=answer_rate,
         purpose=purpose or _choose_purpose(power, margin, effect),
         target=target,
-        alpha=alpha,
-        floor=floor,
         se_tolerance=se_tolerance,
-        waves=read_wave_shares(waves),
-        spending=spending,
         importance=importance,
-        margin=margin,
+        **budget_options,
     )
     if effect is not None:
         check_effect(effect, source, request, odds_ratio)
@@ -418,10 +447,10 @@ class _Question:
 
     @cached_property
     def min_contacts(self) -> int:
-        """The contacts that give `_MIN_ANSWERS` answers, or 0 if no interval is aimed at."""
+        """The contacts that give `MIN_ANSWERS` answers, or 0 if no interval is aimed at."""
         if not (self.effect or self.margin):
             return 0
-        return math.ceil(_MIN_ANSWERS / compute_mean_answer_rate(self.search.problem) - 1e-9)
+        return math.ceil(MIN_ANSWERS / compute_mean_answer_rate(self.search.problem) - 1e-9)
 
 
 def _answer_question(question: _Question, *, progress: bool | None) -> RequiredBudget:
@@ -533,7 +562,7 @@ def _collect_notes(question: _Question, result: RequiredBudget) -> list[str]:
     notes = []
     if design is not None and search.count_contacts(design) <= question.min_contacts:
         notes.append(
-            f"No budget is offered for under {_MIN_ANSWERS} answers unless it takes every missing "
+            f"No budget is offered for under {MIN_ANSWERS} answers unless it takes every missing "
             "unit, since so few give a poor interval."
         )
     notes += [note for note in check_families(search.problem) if note not in everyone.notes]

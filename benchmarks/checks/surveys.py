@@ -15,7 +15,7 @@ import bayes_mnar as bm
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.request import Request
-from bayes_mnar.fieldwork.draw_contacts import draw_plan_from_studies
+from bayes_mnar.fieldwork.draw_contacts import ContactOptions, draw_plan_from_studies
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("path")
@@ -135,7 +135,7 @@ def check_type_one_error(setting):
         stage_one = read_study(model, data, with_ids=True)  # Both plans share its check of w.
         for name, rule in rules.items():
             plan = draw_plan_from_studies(
-                rule, Request(Budget(c1=0.4)), stage_one, data, seed, columns=(), unreachable=None
+                rule, Request(Budget(c1=0.4)), stage_one, data, ContactOptions(seed)
             )
             recovered = complete.loc[plan.contacts.index, ["api00"]]
             rejections[f"score, {name}"] = bm.mnar_test(plan, recovered, method="score").rejected

@@ -17,6 +17,7 @@ from bayes_mnar.analysis.each_outcome import (
     Outcomes,
     analyse_each_outcome,
     mark_if_provisional,
+    require_uncensored,
     resolve_source,
 )
 from bayes_mnar.analysis.phases import Phases
@@ -111,6 +112,7 @@ def bounds(
     [False, True]
     """
     source = resolve_source(plan, recovered, data, outcomes)
+    require_uncensored(source, "bounds")
     level = require_proportion("level", level)
     follow_up = source if isinstance(source, FollowUp) else None
     names = (source.study.model.outcome,) if follow_up is None else follow_up.outcomes

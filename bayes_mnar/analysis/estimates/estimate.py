@@ -28,6 +28,7 @@ from bayes_mnar.analysis.each_outcome import (
     read_column_names,
     resolve_source,
 )
+from bayes_mnar.analysis.estimates.risks import RiskEstimates, estimate_risks
 from bayes_mnar.analysis.estimates.rows import (
     BIAS_COLUMNS,
     EstimateRows,
@@ -53,6 +54,7 @@ from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.survival import has_survival_outcome, refuse_survival_outcome
 from bayes_mnar.notes import Note, select_outcome_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots.estimates import plot_biases, plot_estimates
@@ -89,8 +91,9 @@ def estimate(
     totals: PopulationTotals = None,
     data: pd.DataFrame | None = None,
     level: float = 0.95,
-) -> Estimates:
-    """Estimate means, quantiles or a regression, corrected by the follow-up.
+    times: Sequence[float] | float | None = None,
+) -> Estimates | RiskEstimates:
+    """Estimate means, quantiles, a regression or risks, corrected by the follow-up.
 
     The estimates use the known probabilities of recovery. They hold whatever made the outcomes go
     missing, and the model serves precision alone.
@@ -121,14 +124,17 @@ def estimate(
         covariate that differs from the plan's is taken as corrected.
     level : float, default 0.95
         The confidence level.
+    times : list of float, optional
+        For a censored outcome, the times by which to give the risk. The default is the plan's.
 
     Returns
     -------
-    Estimates
+    Estimates or RiskEstimates
         A row for each quantity, with `estimate`, `se`, `low` and `high`, the answers from the
         `respondents` alone and under `mar`, and the latter's `bias`, from `bias_low` to
         `bias_high`. A regression has a `pvalue`. Several outcomes have their means first, under
-        their names. A figure that would rest on no data is NaN, and a warning says why.
+        their names. A figure that would rest on no data is NaN, and a warning says why. A
+        censored outcome has a row for each risk and each difference between groups, and `curves`.
 
     References
     ----------
@@ -153,6 +159,17 @@ def estimate(
         recovered = None
     source = resolve_source(plan, recovered, data, choose_outcomes(formula, outcomes))
     has_quantiles = quantiles is not None and np.size(quantiles) > 0
+    if source.study.sample.timing is not None:
+        if formula is not None or link is not None or has_quantiles:
+            raise refuse_survival_outcome("A formula, link= or quantiles=", "For groups, use by=.")
+        phases = (
+            source if isinstance(source, Phases) else Phases.from_follow_up(source.with_values())
+        )
+        return estimate_risks(phases, times, by, level=level, totals=totals)
+    if times is not None:
+        raise ModelError(
+            "times= is for a censored outcome, such as Surv(time, dead). Leave it out."
+        )
     uses_planned_target = formula is None and by is None and not has_quantiles
     return compute_estimates(
         source,
@@ -168,6 +185,8 @@ def estimate(
 
 def choose_outcomes(formula: str | None, outcomes: Outcomes) -> Outcomes:
     """Return the outcomes on the left of a formula, or else those of the argument `outcomes`."""
+    if has_survival_outcome(formula):
+        raise refuse_survival_outcome("A formula", "For groups, use by=.")
     formula_outcomes = [] if formula is None else list(split_formula_by_outcome(formula))
     if formula_outcomes and outcomes is not None:
         raise ModelError(
@@ -220,6 +239,11 @@ class Estimates(Result):
     def is_regression(self) -> bool:
         """Whether all the rows are coefficients. Any means would come first."""
         return self.parts[0].is_regression
+
+    @property
+    def primary_rows(self) -> pd.DataFrame:
+        """The rows of one outcome that a design is made for."""
+        return self.parts[-1].primary_rows
 
     @property
     def _has_several_outcomes(self) -> bool:

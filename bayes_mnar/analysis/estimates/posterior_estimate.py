@@ -112,6 +112,7 @@ def posterior_estimate(
     level = require_proportion("level", level)
     named_outcomes = choose_outcomes(formula, outcomes)
     follow_up = select_outcomes(resolve_follow_up(plan, recovered, data), named_outcomes)
+    follow_up.require_uncensored("posterior_estimate")
     if formula is not None:
         return draw_coefficient_posterior(
             follow_up,

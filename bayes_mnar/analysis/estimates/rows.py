@@ -206,8 +206,8 @@ def estimate_means(
 
     add_rows(_Domain(_build_mean_samples(phases, target), everyone, suffix=""))
     if by:
-        groups = _form_groups(phases, by, notes)
-        notes += _describe_codes(phases, by, in_regression=False)
+        groups = form_groups(phases, by, notes)
+        notes += describe_codes(phases, by, in_regression=False)
         grouped_samples = _build_mean_samples(phases, target, groups.codes)
         for code, label in groups.labels.items():
             add_rows(_Domain(grouped_samples, (groups.codes == code).astype(float), f", {label}"))
@@ -245,7 +245,7 @@ def estimate_coefficients(
             f"Gaps in the covariates are a value of their own, '{NOT_RECORDED}'. So these are not "
             "the coefficients of a regression on the unrecorded values."
         )
-    notes += _describe_codes(phases, target.model.covariates, in_regression=True)
+    notes += describe_codes(phases, target.model.covariates, in_regression=True)
     samples = _build_samples(phases, target, terms, is_included)
     table = _tabulate(phases, samples, terms, names, level, regression=target)
     return EstimateRows(phases, target, table, terms, is_included)
@@ -348,7 +348,7 @@ def _clip_intervals_to_shares(table: pd.DataFrame) -> None:
     table[["low", "high"]] = np.clip(table[["low", "high"]].to_numpy(), 0, 1)
 
 
-def _form_groups(phases: Phases, by: list[str], notes: list[str]) -> _Groups:
+def form_groups(phases: Phases, by: list[str], notes: list[str]) -> _Groups:
     """Cross the columns `by`, and warn of the cells that have too few outcomes or no answer."""
     codes = np.zeros(len(phases.study), np.int64)
     conditions_by_cell: list[list[str]] = [[]]
@@ -407,7 +407,7 @@ def _warn_of_groups_without_answers(
     return [warn(message)]
 
 
-def _describe_codes(phases: Phases, names: Sequence[str], *, in_regression: bool) -> list[str]:
+def describe_codes(phases: Phases, names: Sequence[str], *, in_regression: bool) -> list[str]:
     """Say what the codes of these columns mean, since the rows are named by a file's codes.
 
     In a regression, the order of two numeric codes decides the coefficient's sign, and the note

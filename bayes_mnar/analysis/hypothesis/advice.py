@@ -285,7 +285,7 @@ def _build_estimate_aims(
     later_looks = _describe_later_looks(evidence)
     score_changes = _compute_score_changes(evidence, outcome, later_scores, later_looks.growth)
     aims = []
-    for label, row in estimates.parts[-1].primary_rows.iterrows():
+    for label, row in estimates.primary_rows.iterrows():
         quantity = f"{label} of {outcome}" if len(evidence.latest_scores) > 1 else label
         if "margin" in thresholds:
             threshold = thresholds["margin"]

@@ -4,7 +4,7 @@ The test rejects MAR if any outcome crosses the boundary at any look. The bounda
 `hypothesis_tests.looks`, and allows for the correlation between the outcomes' scores.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -15,6 +15,7 @@ from scipy import special
 
 from bayes_mnar.analysis.wave_information import Schedule, has_looks
 from bayes_mnar.display import state_pvalue
+from bayes_mnar.errors import MnarError, format_list, hold_warnings, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.hypothesis_tests.joint_scores import (
     MIN_PROBABILITY,
@@ -260,3 +261,47 @@ class Evidence:
             f"a result this strong has the chance {probability} under missing at random. Report "
             "that. The estimates stay valid."
         )
+
+
+def collect_evidence(
+    follow_up: FollowUp,
+    alpha: float,
+    schedule: Schedule,
+    latest_scores: Mapping[str, Score | None],
+    compute_score: Callable[[FollowUp, str], Score],
+) -> tuple[Evidence, list[str]]:
+    """Test the earlier looks too, and return the evidence of all the looks with its notes.
+
+    ``compute_score(follow_up, outcome)`` tests one outcome at one look.
+    """
+
+    def try_earlier_look(earlier: FollowUp, outcome: str) -> Score | None:
+        """Return an outcome's score, or None without a test. Its warnings no longer matter."""
+        with hold_warnings():
+            try:
+                return compute_score(earlier, outcome)
+            except MnarError:
+                return None
+
+    outcomes = list(latest_scores)
+    distributions = []
+    pvalues = []
+    notes: list[str] = []
+    for wave in range(1, follow_up.wave + 1):
+        if wave == follow_up.wave:
+            scores = list(latest_scores.values())
+        else:
+            scores = [try_earlier_look(follow_up.after(wave), outcome) for outcome in outcomes]
+            untested = [outcomes[k] for k, score in enumerate(scores) if score is None]
+            if untested:
+                notes.append(f"After wave {wave} there was no test of {format_list(untested)}.")
+        distributions.append(build_joint_distribution(scores))
+        pvalues.append([np.nan if score is None else score.pvalue for score in scores])
+
+    waves = pd.RangeIndex(1, len(pvalues) + 1, name="wave")
+    table = pd.DataFrame(pvalues, waves, pd.Index(outcomes, name="outcome"))
+    evidence = Evidence(follow_up, alpha, schedule, distributions, table, [*latest_scores.values()])
+    unplanned_message = evidence.describe_unplanned_looks()
+    if unplanned_message:
+        notes.append(warn(unplanned_message))
+    return evidence, notes

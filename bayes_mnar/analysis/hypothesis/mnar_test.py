@@ -17,7 +17,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bayes_mnar import limits
-from bayes_mnar.analysis.hypothesis.evidence import Evidence, Score, build_joint_distribution
+from bayes_mnar.analysis.hypothesis.evidence import Evidence, Score, collect_evidence
+from bayes_mnar.analysis.hypothesis.loss_test import LossTest, run_loss_test
 from bayes_mnar.analysis.hypothesis.one_look import (
     MAX_LOG_ODDS_RATIO,
     MethodOptions,
@@ -42,7 +43,6 @@ from bayes_mnar.errors import (
     MnarError,
     ModelError,
     format_list,
-    hold_warnings,
     merge_outcome_notes,
     require_choice,
     run_for_each_outcome,
@@ -59,6 +59,7 @@ from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
 from bayes_mnar.hypothesis_tests.methods import choose_method, make_outcome_score_test
 from bayes_mnar.model.outcome_models import build_outcome_models
 from bayes_mnar.model.priors import overlay_priors, read_priors
+from bayes_mnar.model.survival import refuse_survival_outcome
 from bayes_mnar.notes import Kind, Severity, drop_notes
 from bayes_mnar.plots.checks import plot_recovered, plot_recovered_shares
 
@@ -84,7 +85,7 @@ def mnar_test(
     seed: int | None = None,
     outcomes: str | Sequence[str] | None = None,
     data: pd.DataFrame | None = None,
-) -> MnarTest | JointTest:
+) -> MnarTest | JointTest | LossTest:
     """Test whether the outcomes are missing not at random.
 
     There is one test of the whole study: its p-value allows for all the outcomes, and for a look
@@ -99,8 +100,9 @@ def mnar_test(
     method : {"lrt", "score", "firth", "simulated"}, optional
         ``"lrt"`` is the paper's test, and the default for independent units. ``"score"`` holds its
         level where the missingness model misses a curve. Under a `Survey` it is design-based, and
-        the default. For few recovered values or separation, ``"firth"`` penalises the likelihood,
-        and ``"simulated"`` takes the p-value from samples under the fitted null model.
+        the default. With paradata it is the only one. For few recovered values or separation,
+        ``"firth"`` penalises the likelihood, and ``"simulated"`` takes the p-value from samples
+        under the fitted null model.
     alpha : float, optional
         The level of the test. The default is the plan's, or 0.05 without a plan.
     missingness : str or dict, optional
@@ -118,10 +120,11 @@ def mnar_test(
 
     Returns
     -------
-    MnarTest or JointTest
+    MnarTest, JointTest or LossTest
         The `pvalue`, and `psi` with its interval. For several outcomes, `to_frame()` has each
         one's odds ratio, p-value and adjusted p-value, and `of(name)` its own test. With waves,
-        `looks` has each wave's statistic and boundary, and `advice()` says whether to go on.
+        `looks` has each wave's statistic and boundary, and `advice()` says whether to go on. A
+        censored outcome gets the test of informative loss, with the `hazard_ratio` after loss.
 
     References
     ----------
@@ -144,8 +147,13 @@ def mnar_test(
     if outcomes is not None:
         follow_up = follow_up.with_outcomes(outcomes)
     alpha = follow_up.alpha if alpha is None else limits.require_proportion("alpha", alpha)
+    if follow_up.is_tracing:
+        if method not in (None, "lrt") or missingness is not None:
+            option = f"method={method!r}" if missingness is None else "missingness="
+            raise refuse_survival_outcome(option, "Leave it out.")
+        return run_loss_test(follow_up, alpha)
     options = MethodOptions(
-        name=choose_method(method, follow_up.study.survey_design),
+        name=_choose_method(follow_up, method),
         n_replicates=limits.require_whole_number(
             "replicates", replicates, _MIN_REPLICATES, limits.MAX_REPLICATES
         ),
@@ -154,6 +162,19 @@ def mnar_test(
     )
     formulas = _read_missingness(follow_up.with_values(), missingness)
     return _StudyTest(follow_up, options, alpha, formulas, build_schedule(follow_up)).run()
+
+
+def _choose_method(follow_up: FollowUp, method: str | None) -> str:
+    """Return the method named, or else the default. Paradata need the weighted score test."""
+    chosen = choose_method(method, follow_up.study.survey_design)
+    if follow_up.study.sample.paradata is None:
+        return chosen
+    if method not in (None, "score"):
+        raise ModelError(
+            f"method={method!r} needs recovery to depend on the covariates alone, and this "
+            "follow-up has paradata. Leave method= (--method) out, for the weighted score test."
+        )
+    return "score"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -227,7 +248,10 @@ class MnarTest(Verdict):
             if name != ids.name:
                 columns[name] = covariate.array
         columns[model.outcome] = model.labelled(sample.raw)
-        for name, values in (("recovered", sample.missing), ("offset", sample.offset)):
+        added = {"recovered": sample.missing, "offset": sample.offset}
+        if self.follow_up.test_weights is not None:
+            added["weight"] = self.follow_up.test_weights[sample.rows]
+        for name, values in added.items():
             while name in columns:  # The study may have a column of that name.
                 name += "_"
             columns[name] = values
@@ -457,41 +481,16 @@ class _StudyTest:
         self, follow_up: FollowUp, latest_scores: Mapping[str, Score | None]
     ) -> tuple[Evidence, list[str]]:
         """Test the earlier looks too, and return the evidence of all the looks with its notes."""
-        outcomes = list(latest_scores)
-        distributions = []
-        pvalues = []
-        notes: list[str] = []
-        for wave in range(1, self.follow_up.wave + 1):
-            if wave == self.follow_up.wave:
-                scores = list(latest_scores.values())
-            else:
-                earlier = self.follow_up.after(wave)
-                scores = [self._score_earlier_look(earlier, outcome) for outcome in outcomes]
-                untested = [outcomes[k] for k, score in enumerate(scores) if score is None]
-                if untested:
-                    notes.append(f"After wave {wave} there was no test of {format_list(untested)}.")
-            distributions.append(build_joint_distribution(scores))
-            pvalues.append([np.nan if score is None else score.pvalue for score in scores])
-
-        waves = pd.RangeIndex(1, len(pvalues) + 1, name="wave")
-        table = pd.DataFrame(pvalues, waves, pd.Index(outcomes, name="outcome"))
-        evidence = Evidence(
-            follow_up, self.alpha, self.schedule, distributions, table, [*latest_scores.values()]
+        evidence, notes = collect_evidence(
+            follow_up,
+            self.alpha,
+            self.schedule,
+            latest_scores,
+            lambda earlier, outcome: _extract_score(self._fit_outcome(earlier, outcome)),
         )
-        unplanned_message = evidence.describe_unplanned_looks()
-        if unplanned_message:
-            notes.append(warn(unplanned_message))
         if self.method.is_one_of_several and self.method.name == "simulated":
             notes += _warn_of_few_replicates(evidence.nominal_levels[-1], self.method.n_replicates)
         return evidence, notes
-
-    def _score_earlier_look(self, follow_up: FollowUp, outcome: str) -> Score | None:
-        """Return an outcome's score, or None without a test. Its warnings no longer matter."""
-        with hold_warnings():
-            try:
-                return _extract_score(self._fit_outcome(follow_up, outcome))
-            except MnarError:
-                return None
 
 
 def _extract_score(fits: OutcomeFits) -> Score:
@@ -593,6 +592,7 @@ def update(
     False
     """
     follow_up = resolve_follow_up(plan, recovered)
+    follow_up.require_selection_model("update")
     outcomes = follow_up.outcomes
     if len(outcomes) > 1:
         argument = "follow_up" if recovered is None else "plan.record(answers)"

@@ -127,7 +127,10 @@ def build_planned_sample(follow_up: FollowUp) -> BinarySample:
         z = augmented.y[None]
     else:
         w, z = augmented.w_and_z
-    return build_binary_sample(study, augmented.rows, w, z, offset=augmented.offset)
+    sample = build_binary_sample(study, augmented.rows, w, z, offset=augmented.offset)
+    if follow_up.test_weights is None:
+        return sample
+    return sample._replace(case_weights=follow_up.test_weights[augmented.rows])
 
 
 def build_flexible_sample(follow_up: FollowUp) -> BinarySample:
@@ -277,7 +280,7 @@ def _warn_of_small_sample(test: NestedTest, method: str) -> list[str]:
         f"With {n_recovered:,} recovered values and {len(test.terms)} coefficients against "
         f"{n_respondents:,} respondents, the {pvalue_name} is rough."
     )
-    if test.sample.survey_design is None:
+    if test.sample.survey_design is None and test.sample.case_weights is None:
         message += f" Confirm it with {_SMALL_SAMPLE_METHODS}."
     return [warn(message)]
 

@@ -193,7 +193,7 @@ def _calibrate_for_several_outcomes(follow_up: FollowUp, base_weights: Floats) -
         follow_up.approach * answer_probability,
         base_weights,
         np.zeros(len(base_weights)),
-        phases.scaled_terms,
+        np.vstack([phases.scaled_terms, phases.nonrespondent_terms]),
     )
 
     outcome_terms: dict[bytes, Floats] = {}  # By their values, so that none comes twice.

@@ -6,7 +6,9 @@ the notes.
 
 import json
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from html import escape
 from numbers import Real
 from pathlib import Path
@@ -23,11 +25,13 @@ from bayes_mnar.analysis.caveats import (
     warn_of_unreachable_units,
 )
 from bayes_mnar.analysis.each_outcome import (
+    OutcomeResults,
     Outcomes,
     analyse_each_outcome,
     mark_if_provisional,
     select_outcomes,
 )
+from bayes_mnar.analysis.estimates.risk_rows import GroupRisks, TracedCohort
 from bayes_mnar.analysis.phases import Phases, resolve_follow_up
 from bayes_mnar.analysis.totals import (
     PopulationTotals,
@@ -46,11 +50,13 @@ from bayes_mnar.analysis.weights.weight_checks import (
 )
 from bayes_mnar.data import columns
 from bayes_mnar.data.study import collect_codebook
+from bayes_mnar.data.timing import EVENT
 from bayes_mnar.display import Result, Text, format_interval, format_number
 from bayes_mnar.errors import MnarError, format_list, require_choice, warn
 from bayes_mnar.estimators.intervals import Linearised
 from bayes_mnar.estimators.population_estimates import Regression
 from bayes_mnar.estimators.raking import Margin
+from bayes_mnar.estimators.risk_curve import RiskCurve
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.recovered_outcome import restore_labels
@@ -151,9 +157,7 @@ def weights(
         limits.require_within(n_weights, _MAX_WEIGHTS, "weights", "Ask for fewer replicates.")
         if n_replicates and weighting.leverage is not None:
             weighting.leverage.require_variance()
-        results = analyse_each_outcome(
-            follow_up, lambda outcome, _: _estimate_mean(outcome, phases.margins), "estimate"
-        )
+        results = _estimate_means(follow_up, phases)
         means = results.successes
         if n_replicates:
             rng = make_rng(seed, "replicates")
@@ -409,6 +413,19 @@ def _require_valid_trim(trim: object) -> None:
         )
 
 
+def _estimate_means(follow_up: FollowUp, phases: Phases) -> OutcomeResults[Linearised]:
+    """Estimate what the weights are compared with: each outcome's mean, or a cohort's risks."""
+    if not follow_up.is_tracing:
+        return analyse_each_outcome(
+            follow_up, lambda outcome, _: _estimate_mean(outcome, phases.margins), "estimate"
+        )
+    cohort = GroupRisks(TracedCohort(phases), phases.covered)
+    times = follow_up.times or follow_up.lost_patients.default_times
+    return OutcomeResults(
+        {f"risk by {time:g}": cohort.linearise(time, EVENT) for time in times}, ()
+    )
+
+
 def _estimate_mean(phases: Phases, margins: tuple[Margin, ...]) -> Linearised:
     """Estimate one outcome's mean as `estimate` does, raked to any `margins`."""
     sample = replace(phases, margins=margins).build_mean_sample()
@@ -424,15 +441,9 @@ def _compare_with_estimates(
     The standard error from the replicates is Fay's: their root mean square deviation from the
     weighted mean, over the damping.
     """
-    y = np.array([weighting.follow_up.of(outcome).known[weighting.rows] for outcome in means])
-    values_and_indicators = np.vstack([np.nan_to_num(y), ~np.isnan(y)])
-
-    def compute_weighted_means(weights: Floats) -> Floats:
-        totals, weight_totals = np.split(values_and_indicators @ weights, 2)
-        return totals / weight_totals
-
+    compute_weighted_means = _make_mean_function(weighting, list(means))
     weighted_means = compute_weighted_means(weighting.final_weights)
-    replicate_se = np.full(len(y), np.nan)
+    replicate_se = np.full(len(means), np.nan)
     if replicates.weights.size:
         deviations = compute_weighted_means(replicates.weights) - weighted_means[:, None]
         replicate_se = np.sqrt(np.mean(deviations**2, axis=1)) / replicates.damping
@@ -443,6 +454,28 @@ def _compare_with_estimates(
         "se": [mean.se[0] for mean in means.values()],
     }
     return pd.DataFrame(table, pd.Index(list(means), name="outcome"))
+
+
+def _make_mean_function(weighting: Weighting, names: list[str]) -> Callable[[Floats], Floats]:
+    """Return a function from the rows' weights, in any columns, to the weighted means or risks."""
+    follow_up, rows = weighting.follow_up, weighting.rows
+    if follow_up.is_tracing:
+        times = np.array(follow_up.times or follow_up.lost_patients.default_times)
+        time, event = follow_up.exit_times[rows], follow_up.known[rows].astype(int)
+        return partial(
+            np.apply_along_axis,
+            lambda weights: RiskCurve(time, event, weights[None]).compute_risk(times),
+            0,
+        )
+
+    y = np.array([follow_up.of(outcome).known[rows] for outcome in names])
+    values_and_indicators = np.vstack([np.nan_to_num(y), ~np.isnan(y)])
+
+    def compute_weighted_means(weights: Floats) -> Floats:
+        totals, weight_totals = np.split(values_and_indicators @ weights, 2)
+        return totals / weight_totals
+
+    return compute_weighted_means
 
 
 def _count_degrees_of_freedom(
@@ -470,6 +503,8 @@ def _collect_study_columns(follow_up: FollowUp) -> dict[str, pd.Series]:
         values = [np.where(part.study.missing, part.values, part.study.raw) for part in parts]
         by_name[name] = restore_labels(parts, values)
 
+    by_name |= _collect_time_columns(follow_up)
+
     planned_covariates = (follow_up.plan or follow_up).study.frame
     for name, column in study.frame.items():
         # The user's own column is kept, unless the answers corrected it.
@@ -479,6 +514,15 @@ def _collect_study_columns(follow_up: FollowUp) -> dict[str, pd.Series]:
         for name, column in study.survey_design.columns.take(study.positions).items():
             by_name.setdefault(name, column)
     return by_name
+
+
+def _collect_time_columns(follow_up: FollowUp) -> dict[str, pd.Series]:
+    """Return a tracing study's exits as they are known by now, and its entries if it has any."""
+    timing = follow_up.study.sample.timing
+    if timing is None:
+        return {}
+    pairs = zip(timing.columns.time_columns, (follow_up.known_exits, timing.entry), strict=False)
+    return {name: timing.label(name, values) for name, values in pairs if values is not None}
 
 
 def _rename_clashing_columns(names: list[str]) -> dict[str, str]:

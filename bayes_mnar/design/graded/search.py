@@ -27,7 +27,7 @@ from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, ignore_progress
 
-_DEFAULT_FLOOR = 0.25
+DEFAULT_FLOOR = 0.25
 """For an estimate, no unit has less than this share of the rate of random recovery."""
 _HEDGE_FLOORS = (0.35, 0.6, 0.8, 1.0)
 """Higher floors, as shares of the rate of random recovery."""
@@ -134,7 +134,7 @@ class GradedSearch:
         self.even_rate = self.spend / cost_of_everyone
         floor = request.floor
         if floor is None:
-            floor = _DEFAULT_FLOOR * self.even_rate if request.serves_estimate else 0.0
+            floor = DEFAULT_FLOOR * self.even_rate if request.serves_estimate else 0.0
         if floor > self.even_rate * (1 + 1e-9):
             raise DesignError(
                 f"floor={floor!r} must lie between 0 and {self.even_rate:.4g}, the probability "
