@@ -68,6 +68,18 @@ def test_a_survey():
 
 
 @pytest.mark.slow
+def test_a_tracing_study():
+    variables = {}
+    exec(read_code_blocks("tracing.md", "python"), variables)
+    model = bm.SelectionModel("Surv(time, dead) ~ 1")
+    truth = bm.estimate(model, variables["truth"], times=5).to_frame()["estimate"].iloc[0]
+    row = variables["risks"].to_frame().loc["risk by 5"]
+    assert row["mar"] < row["low"] < truth < row["high"]
+    assert Path("analysis.csv").exists() and Path("tables/risks.csv").exists()
+    run_shell_blocks("tracing.md", variables["fill_in"])
+
+
+@pytest.mark.slow
 def test_a_trial(capsys):
     variables, estimates = run_python_blocks("trials.md")
     assert variables["budget"].table["simulated power"].min() >= 0.85

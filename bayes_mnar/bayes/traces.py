@@ -95,13 +95,16 @@ class Trace:
 
         A part of a parameter is not, nor is a prediction for each respondent or unit. Nor is a
         vector that in every draw is a shifted and rescaled copy of one that was used, as in a
-        model that is not centred.
+        model that is not centred, or one that holds a spread for each set of groups' effects.
         """
         variable = self._get_variable(name)
         is_part = "[" in name and name.partition("[")[0].removesuffix("_part") in PARAMETERS
         size = math.prod(variable.shape[len(SAMPLE_DIMS) :])
         n_missing = int(study.missing.sum())
         if is_part or size in (1, n_missing) or size >= len(study) - n_missing:
+            return False
+        n_effect_sets = sum(used.startswith(("beta_", "lam_")) for used in used_names)
+        if size == n_effect_sets and bool((variable > 0).all()):
             return False
         run = next(run for run in self.runs if name in run)
         used = [run[used_name] for used_name in used_names if used_name in run]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from bayes_mnar.data.ids import Ids
@@ -75,8 +76,14 @@ class Sample:
 
     @property
     def selection_frame(self) -> pd.DataFrame:
-        """All that selection may depend on: the covariates, any paradata and any last visit."""
-        frames = [self.frame, self.paradata]
+        """All that selection may depend on: the covariates, any paradata and any last visit.
+
+        So that every row has a group, the respondents' rows repeat one nonrespondent's paradata.
+        """
+        frames = [self.frame]
+        if self.paradata is not None:
+            rows = np.where(self.contactable, np.arange(len(self)), self.contactable.argmax())
+            frames.append(self.paradata.take(rows).reset_index(drop=True))
         if self.timing is not None:
             frames.append(pd.DataFrame({"last visit": self.timing.observed_time}))
         return pd.concat(frames, axis=1)

@@ -109,6 +109,8 @@ class TracingProblem:
                 f"floor must lie above 0, so that every lost patient may be traced, and at or "
                 f"below {even_rate:.4g}, which is the rate of random tracing. It is {floor:g}."
             )
+        if floor >= even_rate * (1 - 1e-9):
+            return self.allocate_at_random(amount)
         need = np.sqrt(self._variance_terms.mean(axis=0) / (self.answer_rates * self.costs))
         need = np.maximum(need / (need.max() or 1.0), 1e-9)
 
@@ -119,8 +121,6 @@ class TracingProblem:
             return float(compute_rates(log_multiple) @ self.costs - amount)
 
         lowest, highest = np.log(floor), -np.log(need.min())
-        if compute_excess(lowest) >= 0:
-            return compute_rates(lowest)
         return compute_rates(optimize.brentq(compute_excess, lowest, highest))
 
     def allocate_at_random(self, amount: float) -> Floats:

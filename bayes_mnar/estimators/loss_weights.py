@@ -1,8 +1,9 @@
 """Inverse probability of censoring weights, for the risks if loss depends on covariates alone.
 
 A patient in care at the time t stands for 1 / Pr(not lost before t | x) patients (Robins and
-Finkelstein 2000). The hazard of loss follows a `HazardModel` on the scale of the losses' ranks,
-which serves as well if many are lost at one time, such as at the start.
+Finkelstein 2000). At each time of loss, the odds of being lost are a baseline times exp(x'gamma).
+That is a proportional hazards model if the times differ, and a logistic regression if many are lost
+at one time, such as at the start. It is fitted as a `HazardModel` whose clock counts the losses.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from bayes_mnar.numerics.compiled import Flags, Floats
 _N_PERIODS = 10
 """The weights are held constant within so many periods, each with as many losses."""
 _MIN_PROBABILITY = 0.02
+_INSTANT = 1e-6
+"""How far the clock runs for a patient in the tie of losses that the patient belongs to."""
 
 
 class LossWeights(NamedTuple):
@@ -32,23 +35,33 @@ def fit_loss_weights(
 
     A patient who is lost at a time was still at risk of the events at that time.
     """
-    if not (is_lost.any() and len(terms)):  # Weights that are equal for all change nothing.
+    has_loss_before_event = is_lost.any() and time[is_lost].min() < time[had_event].max()
+    if not (has_loss_before_event and len(terms)):  # Equal weights change nothing.
         return LossWeights(np.ones((1, len(time))), np.array([np.inf]))
     loss_times = np.sort(time[is_lost])
     n_lost_before = loss_times.searchsorted(time).astype(float)
-    rank = n_lost_before.copy()
-    # Tied losses are spread evenly over their ranks, and so have the middle one on average.
-    n_lost_by_then = loss_times.searchsorted(time[is_lost], side="right")
-    rank[is_lost] = (n_lost_before[is_lost] + n_lost_by_then) / 2
-    model = HazardModel.from_times(rank, is_lost, terms, design_weights / design_weights.mean())
-    log_hazard, beta = model.split(model.fit.mode)
+    shares = np.arange(1, _N_PERIODS + 1) / _N_PERIODS
+    period_ends = np.unique(np.quantile(loss_times, shares, method="lower"))
+    starts = np.append(0.0, loss_times.searchsorted(period_ends[:-1], side="right"))
+    clock = n_lost_before + _INSTANT * is_lost
+    model = HazardModel(clock, is_lost, terms, design_weights / design_weights.mean(), starts)
+    log_baseline, gamma = model.split(model.fit.mode)
 
-    cuts = np.quantile(loss_times, np.arange(1, _N_PERIODS + 1) / _N_PERIODS, method="lower")
-    period_ends = np.append(np.unique(cuts), np.inf)
-    # A period's weights are those at the mean cumulative hazard of loss over its events.
-    at_events = np.exp(log_hazard) @ model.compute_exposure(n_lost_before[had_event])
+    # The baseline odds at each distinct time of loss, and their sums up to each event.
+    distinct_times, tie_sizes = np.unique(loss_times, return_counts=True)
+    odds = tie_sizes * np.exp(log_baseline)[period_ends.searchsorted(distinct_times)]
+    n_times_before = distinct_times.searchsorted(time[had_event])
     period = period_ends.searchsorted(time[had_event])
-    n_events = np.bincount(period, minlength=len(period_ends))
-    cumulative_hazard = np.bincount(period, at_events, len(period_ends)) / np.maximum(n_events, 1)
-    log_weights = np.outer(cumulative_hazard, np.exp(beta @ terms))
-    return LossWeights(np.exp(np.minimum(log_weights, -np.log(_MIN_PROBABILITY))), period_ends)
+    n_events = np.maximum(np.bincount(period, minlength=len(period_ends) + 1), 1)
+
+    def average_in_periods(values: Floats) -> Floats:
+        """Return, for each period, the mean over its events of the sum of the earlier `values`."""
+        sums = np.append(0.0, np.cumsum(values))[n_times_before]
+        return np.bincount(period, sums, len(n_events)) / n_events + 1e-100
+
+    # A weight is the product of 1 + odds over the earlier times, here taken as equal factors.
+    total_odds = average_in_periods(odds)[:, None]
+    n_factors = total_odds**2 / average_in_periods(odds**2)[:, None]
+    log_weights = n_factors * np.log1p(total_odds / n_factors * np.exp(gamma @ terms))
+    weights = np.exp(np.minimum(log_weights, -np.log(_MIN_PROBABILITY)))
+    return LossWeights(weights, np.append(period_ends, np.inf))

@@ -52,6 +52,7 @@ from bayes_mnar.hypothesis_tests.methods import build_binary_sample, make_test
 from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.outcome_models import Models, build_outcome_models
 from bayes_mnar.model.region import Region
+from bayes_mnar.model.survival import refuse_survival_outcome
 from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
@@ -128,6 +129,8 @@ def external_follow_up(
     225
     """
     models = build_outcome_models(model)
+    if models[0].survival is not None:
+        raise refuse_survival_outcome("external_follow_up")
     data = as_pandas(data)
     outcomes = [outcome_model.outcome for outcome_model in models]
     names = ExternalColumns(outcomes, answered, approached, recovered, probability, status)

@@ -26,6 +26,7 @@ from bayes_mnar.model.outcome_integral import (
     evaluate_mechanism,
 )
 from bayes_mnar.model.selection import Labels, SelectionModel
+from bayes_mnar.model.survival import refuse_survival_outcome
 from bayes_mnar.model.terms import Terms, Units, compute_linear_predictor
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks
@@ -392,6 +393,8 @@ DrawSource: TypeAlias = Draws | HasDraws
 def get_draws(source: object) -> Draws:
     """Return the draws of a scenario, a posterior or a set of prior draws."""
     draws = source if isinstance(source, Draws) else getattr(source, "draws", None)
+    if getattr(getattr(source, "model", None), "survival", None):
+        raise refuse_survival_outcome("This step")
     if not isinstance(draws, Draws):
         raise ModelError(
             f"Expected a Scenario, a posterior or prior draws, not a {type(source).__name__}. "

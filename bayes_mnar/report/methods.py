@@ -98,6 +98,12 @@ def _describe_sampling(follow_up: FollowUp) -> list[str]:
     if not probability.all():
         scheme += f", from the {np.count_nonzero(probability):,} of them that the design covered"
     sentences.append(f"We followed up {n_contacts:,} of them, drawn {scheme}.")
+    paradata = follow_up.study.sample.paradata_names
+    if paradata:
+        sentences.append(
+            f"The weights also use what was known only for the nonrespondents "
+            f"({join_names(paradata)}), and the test was weighted to allow for selection on it."
+        )
     if follow_up.share is not None:
         sentences.append(
             "That number follows from the share drawn, as the list of contacts was not kept."

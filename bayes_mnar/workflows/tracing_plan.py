@@ -50,7 +50,7 @@ def plan_tracing(
 
     budget = request.budget
     lost_rates = problem.allocate(budget.money or budget.count_contacts(study.sample.n_contactable))
-    rates = np.full(len(study), lost_rates.mean())  # No analysis uses the others' rates.
+    rates = np.full(len(study), np.median(lost_rates))  # No analysis uses the others' rates.
     rates[study.missing] = lost_rates
     rule = RecordedRule(ValuesByRow("chance", study.covariates, rates))
     plan = draw_plan_from_studies(rule, request, studies, data, contact_options)

@@ -187,7 +187,8 @@ def test_a_prior_of_bambi_is_ours():
 def test_each_pymc_file_ends_in_a_robust_region(path):
     design = runpy.run_path(str(path))["design"]
     assert design.region.sides and design.power > design.random.power
-    assert not [note for note in design.notes if "do not predict" in note or "not used" in note]
+    warned = [note for note in design.notes if note.severity]  # A spread is named, in a plain note.
+    assert not [note for note in warned if "do not predict" in note or "not used" in note]
 
 
 @pytest.mark.slow
