@@ -88,8 +88,9 @@ def warn_of_unreachable_units(phases: Phases) -> list[Note]:
         f"{phases.follow_up.lost.sum():,} missing units were unreachable and had no chance. The "
         "recovered units were weighted to stand for them, which assumes that being "
         "reachable does not depend on the outcome, given the covariates. See the "
-        "estimate's tipping point, or bounds() for no such assumption."
+        "estimate's tipping point"
     )
+    message += "." if phases.follow_up.is_tracing else ", or bounds() for no such assumption."
     return [warn(message, kind=Kind.ANSWERING)]
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_mnar.checks.lack_of_fit import LACK_OF_FIT_LEVEL, find_lack_of_fit
 from bayes_mnar.checks.other_units import SplineCache
 from bayes_mnar.checks.recovered_values import check_recovered_values
+from bayes_mnar.data.paradata import build_paradata_terms
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import state_pvalue
 from bayes_mnar.errors import format_list, merge_outcome_notes, run_for_each_outcome, warn
@@ -103,16 +104,20 @@ def _check_who_answered(study: Study, approached: Flags, recovered: Flags) -> tu
     if not study.model.g.is_logit:
         notes.append(Note("The test takes c2 from the share really recovered.", Kind.TEST_ONLY))
 
-    pvalue = compute_dependence_pvalue(study, approached, recovered)
+    further_terms = build_paradata_terms(study.sample)
+    predictors = "the covariates"
+    if len(further_terms):
+        predictors = "the covariates and the paradata"
+    pvalue = compute_dependence_pvalue(study, approached, recovered, further_terms=further_terms)
     if pvalue is None:
-        question = "whether answering depends on the covariates"
+        question = f"whether answering depends on {predictors}"
         notes.append(describe_skipped_check(question, Kind.ANSWERING))
     elif pvalue >= _ANSWERING_LEVEL:
-        text = f"Answering shows no dependence on the covariates ({state_pvalue(pvalue)})."
+        text = f"Answering shows no dependence on {predictors} ({state_pvalue(pvalue)})."
         notes.append(Note(text, Kind.ANSWERING))
     else:
         text = (
-            f"Answering depends on the covariates ({state_pvalue(pvalue)}). The test and the "
+            f"Answering depends on {predictors} ({state_pvalue(pvalue)}). The test and the "
             "estimates allow for that by one logistic regression on the model's terms."
         )
         if study.sample.timing is None:
@@ -141,7 +146,12 @@ def _warn_of_strata_without_answers(
 
 
 def compute_dependence_pvalue(
-    study: Study, among: Flags, event: Flags, offset: Floats | None = None
+    study: Study,
+    among: Flags,
+    event: Flags,
+    offset: Floats | None = None,
+    *,
+    further_terms: Floats | None = None,
 ) -> float | None:
     """Test whether an event depends on the covariates, `among` some units.
 
@@ -149,6 +159,7 @@ def compute_dependence_pvalue(
     of both formulas and the squares of the numeric covariates. Squares are included because a
     follow-up may favour both ends of a covariate. All arrays have a value for each unit of the
     study. The result is the p-value, or None if there are too few events or clusters for the test.
+    Any `further_terms` have a column for each contactable unit.
     """
     n_units = int(among.sum())
     n_with_event = int(event[among].sum())
@@ -159,12 +170,15 @@ def compute_dependence_pvalue(
     numeric = fill_missing_covariates(study.frame.select_dtypes("number"))[among].to_numpy().T
     squares = (numeric - numeric.mean(axis=1, keepdims=True)) ** 2
     formula_terms = np.vstack([study.units.w[:, among], study.units.x[:, among]])
+    tested_terms = [formula_terms, squares]
+    if further_terms is not None:
+        tested_terms.append(further_terms[:, among[study.sample.contactable]])
     intercept = np.ones((1, n_units))
     sample = build_binary_sample(
         study,
         among,
         intercept,
-        np.vstack([formula_terms, squares]),
+        np.vstack(tested_terms),
         response=event,
         offset=None if offset is None else offset[among],
         link=LINKS["logit"],

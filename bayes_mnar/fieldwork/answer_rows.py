@@ -21,7 +21,10 @@ from bayes_mnar.errors import (
     warn,
 )
 from bayes_mnar.fieldwork.sheet import OUTCOMES_WANTED_COLUMN
-from bayes_mnar.fieldwork.traced_answers import drop_repeated_last_visits
+from bayes_mnar.fieldwork.traced_answers import (
+    drop_repeated_last_visits,
+    warn_of_unused_corrections,
+)
 from bayes_mnar.files.dispositions import (
     UNREADABLE,
     Status,
@@ -119,6 +122,8 @@ def read_rows(plan: Plan, table: pd.DataFrame, codes: StudyCodes) -> AnswerRows:
     if not is_whole_study:
         _refuse_other_plan(plan, table, rows)
     notes += _compare_with_stage_one(plan, rows, is_whole_study=is_whole_study)
+    other_columns = table.drop(columns=list(plan.outcome_columns), errors="ignore")
+    notes += warn_of_unused_corrections(plan.study, other_columns, rows.units)
     values, statuses, repeat_notes = _arrange_by_unit(plan, _drop_stage_one_cells(plan, rows))
     notes += repeat_notes
 

@@ -37,6 +37,7 @@ from bayes_mnar.fieldwork.log import Entry
 from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
 from bayes_mnar.fieldwork.recovery_models import find_settled_contacts
 from bayes_mnar.fieldwork.respondent_order import extend_random_order, has_any_outcome
+from bayes_mnar.fieldwork.traced_answers import warn_of_unused_corrections
 from bayes_mnar.fieldwork.unplanned import read_unplanned_outcome
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import as_pandas, with_column
@@ -154,6 +155,7 @@ def attach_study_table(follow_up: FollowUp, data: pd.DataFrame) -> FollowUp:
     changed, notes = find_corrections(
         sample, planned_covariates, table, all_units, _TABLE_NAME, restorable=restorable
     )
+    notes += warn_of_unused_corrections((plan or follow_up).study, table, all_units)
     if not changed:
         return replace(follow_up, data=table, notes=(*follow_up.notes, *notes))
 

@@ -23,7 +23,7 @@ from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.log import Answers, Change, Entry
 from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
 from bayes_mnar.fieldwork.respondent_order import extend_random_order
-from bayes_mnar.fieldwork.traced_answers import check_traced_times
+from bayes_mnar.fieldwork.traced_answers import check_traced_values
 from bayes_mnar.files import find_likely_codes
 from bayes_mnar.files.dispositions import (
     STATUS_COLUMNS,
@@ -156,13 +156,13 @@ def _make_follow_up(plan: Plan, plan_as_given: Plan, reading_notes: list[str]) -
             order = extend_random_order(order, is_early_respondent, make_rng(plan.seed, "early"))
 
     notes += describe_fieldwork(plan.ids.text, answers, contacted)
+    is_eligible_contact = contacted & (answers.statuses != Status.INELIGIBLE)
     timing = studies[0].sample.timing
     known_exits = None
     if timing is not None:  # The analyses take the event as the outcome, with its time beside it.
-        notes += check_traced_times(timing, values, plan.ids.text)
+        notes += check_traced_values(timing, values, plan.ids.text, is_eligible_contact)
         known_exits = np.where(studies[1].missing, values[1], studies[1].raw)
         studies, values = studies[:1], values[:1]
-    is_eligible_contact = contacted & (answers.statuses != Status.INELIGIBLE)
     notes += check_answers(studies, values, is_eligible_contact, answers.statuses == Status.PENDING)
     notes += _migrate_missing_code_warnings(plan)
     distinct_reading_notes = dict.fromkeys([*answers.notes, *reading_notes])

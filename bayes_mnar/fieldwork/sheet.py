@@ -28,7 +28,10 @@ def make_blank_sheet(
     outcome_columns = list(missing_by_column)
     timing = studies[0].sample.timing
     if timing is not None:
-        sheet[timing.last_visit_column] = studies[1].label(timing.exit[selected]).to_numpy()
+        last_visits = studies[1].label(timing.exit[selected])
+        if timing.has_dates and not (timing.exit % 1).any():
+            last_visits = last_visits.dt.date
+        sheet[timing.last_visit_column] = last_visits.to_numpy()
         outcome_columns.reverse()  # The time comes before the event, as in the formula.
     is_missing = np.transpose(list(missing_by_column.values()))  # A row for each contact.
     if not is_missing.all():

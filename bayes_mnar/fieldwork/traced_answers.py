@@ -6,15 +6,16 @@ An array of values has two rows, the event's code and the exit, with NaN for no 
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.data.study import Study
 from bayes_mnar.data.timing import NO_EVENT, Timing
 from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.fieldwork.corrections import is_same_but_for_rounding
 from bayes_mnar.notes import Note
-from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 _IMPLAUSIBLE_MULTIPLE = 2
 """A traced time this many times the cohort's longest suggests another unit of time."""
-_MAX_SHARE_NOT_UPDATED = 0.5
+_MIN_FOUND_TO_JUDGE = 10
 
 
 def drop_repeated_last_visits(timing: Timing, values: Floats, units: Integers) -> Floats:
@@ -49,8 +50,13 @@ def require_possible_answers(timing: Timing, values: Floats, ids: pd.Index) -> N
             raise DataError(f"The ids {format_list(ids[is_faulty])} {fault}")
 
 
-def check_traced_times(timing: Timing, values: Floats, ids: pd.Index) -> list[Note]:
-    """Warn of traced times that seem to be in another unit, or not to have been updated."""
+def check_traced_values(
+    timing: Timing, values: Floats, ids: pd.Index, is_sought: Flags
+) -> list[Note]:
+    """Warn of answers that are possible, but that suggest a mistake which would bias the risks.
+
+    `is_sought` marks the eligible contacts.
+    """
     events, exits = values
     messages = []
     longest = timing.observed_time.max()
@@ -60,12 +66,54 @@ def check_traced_times(timing: Timing, values: Floats, ids: pd.Index) -> list[No
             f"The traced times of the ids {format_list(ids[is_implausible])} are over twice the "
             f"cohort's longest, {longest:.6g}. Check their unit, and that they are no codes."
         )
-    is_event_free = events == NO_EVENT
-    n_not_updated = np.sum(is_event_free & (exits == timing.exit))
-    if n_not_updated > _MAX_SHARE_NOT_UPDATED * is_event_free.sum():
+    is_not_updated = (events == NO_EVENT) & (exits == timing.exit)
+    if is_not_updated.any():
         messages.append(
-            f"{n_not_updated:,} patients who were found free of the event still have the time of "
-            "their last visit. So their time at risk after it is not counted, and the risks are "
-            "too high. Give the time at which each was last known to be free of the event."
+            f"{is_not_updated.sum():,} traced patients still have the time of their last visit, "
+            f"and no event: {format_list(ids[is_not_updated])}. They count as found, and yet are "
+            "censored at their loss, which biases the risks. If they were not found, leave the "
+            "time and the event blank. Otherwise give the time when they were found free of it."
+        )
+    n_found = np.sum(~np.isnan(events))
+    if _MIN_FOUND_TO_JUDGE <= n_found < is_sought.sum() and not (events == NO_EVENT).any():
+        messages.append(
+            f"All {n_found:,} patients who were found had an event. If only events could be found, "
+            "as in a register of deaths, the risks are far too high. If that register is complete, "
+            "record the others as free of the event up to its date."
         )
     return [warn(message) for message in messages]
+
+
+def warn_of_unused_corrections(study: Study, table: pd.DataFrame, units: Integers) -> list[Note]:
+    """Warn if a table, whose rows are these `units`, changes what a plan cannot correct.
+
+    That is any patient's entry, and the time or the event of a patient who is not lost.
+    """
+    timing = study.sample.timing
+    if timing is None:
+        return []
+    names = timing.columns
+    planned = {
+        names.event: study.raw,
+        names.exit: np.where(study.missing, np.nan, timing.exit),
+        names.entry: timing.entry,
+    }
+    notes = []
+    for name, values in planned.items():
+        if name not in table or values is None:
+            continue
+        column = study.sample.codes.blank_missing(table[name])
+        try:
+            given = timing.read_traced(column, study.sample.value_labels.get(str(name), {}))
+        except DataError as error:
+            notes.append(warn(f"{name!r} could not be compared with the plan. {error}"))
+            continue
+        differs = ~np.isnan(given + values[units]) & ~is_same_but_for_rounding(given, values[units])
+        if differs.any():
+            text = (
+                f"{name!r} differs from the plan for the ids "
+                f"{format_list(study.ids.text[units[differs]])}. The plan's values are used: it "
+                "takes corrections of covariates and of traced answers alone."
+            )
+            notes.append(warn(text))
+    return notes

@@ -177,8 +177,8 @@ def describe_type_faults(
     """
     if levels and all(map(_DATE.fullmatch, levels)):
         return [
-            "holds dates or times, which are read as categories. Use days or years instead, or "
-            f"{advise_categories(name)}."
+            "holds dates or times, which a covariate reads as categories. Use days or years "
+            f"instead, or {advise_categories(name)}. In Surv(...) they serve as they are."
         ]
     numbers = [label for label in levels if is_number(label)]
     if 0 < len(numbers) < len(levels):

@@ -106,11 +106,17 @@ def _build_summary(follow_up: FollowUp, risks: RiskEstimates, test: LossTest | N
 
 
 def _describe_fieldwork(follow_up: FollowUp) -> str:
-    waves = f" in {follow_up.wave} waves" if follow_up.wave > 1 else ""
+    sought = "All of them were sought"
+    if follow_up.approached.sum() < follow_up.sought.sum():
+        sought = (
+            f"{follow_up.approached.sum():,} of them were drawn at random, with known "
+            "probabilities, and were sought"
+        )
+    if follow_up.wave > 1:
+        sought += f" in {follow_up.wave} waves"
     return (
         f"Of {len(follow_up.study):,} patients, {follow_up.sought.sum():,} were lost to follow-up. "
-        f"A random sample of {follow_up.approached.sum():,} of them was sought{waves}, with known "
-        f"probabilities, and the outcome of {follow_up.recovered.sum():,} was found."
+        f"{sought}. The outcome of {follow_up.recovered.sum():,} was found."
     )
 
 

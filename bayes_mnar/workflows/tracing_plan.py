@@ -78,7 +78,8 @@ def _record_predictions(problem: TracingProblem, plan: Plan) -> JsonObject:
     target = f"the risk by {problem.times[-1]:g}"
     se = format_number(float(designed.se[-1]), digits=2)
     random_se = format_number(float(random.se[-1]), digits=2)
-    condition = "If all are found" if (problem.answer_rates == 1).all() else "At that answer rate"
+    share_found = np.average(problem.answer_rates, weights=probability)
+    condition = "If all are found" if share_found == 1 else f"If {share_found:.0%} are found"
     return {
         "design": "Graded design for the risks of a tracing study",
         "shape": "graded",

@@ -91,7 +91,7 @@ def run_study(seed, *, informative, designed=True, found=1.0, waves=None, reason
         data["reason"] = pd.Series(np.where(is_ill, "ill", "other")).where(data["dead"].isna())
         options |= {"paradata": ["reason"], "rates": {"reason": {"ill": 3}}}
     # The old, and those who were lost early, are harder to find.
-    log_odds = special.logit(found) - 0.03 * (data["age"] - 67) + 0.1 * (data["time"] - 3.5)
+    log_odds = special.logit(found) - 0.03 * (data["age"] - 70) + 0.1 * (data["time"] - 2)
     is_found = rng.logistic(size=len(data)) < log_odds
 
     plan = plan_tracing(data, seed, designed=designed, **options)
@@ -125,9 +125,11 @@ SETTINGS = {
 }
 
 
-def check_settings(n_studies: int) -> None:
+def check_settings(n_studies: int, only: str = "") -> None:
     print(f"True risks: {TRUTH.round(4)}")
     for name, options in SETTINGS.items():
+        if only not in name:
+            continue
         results = [
             repeat_studies(partial(run_study, informative=informative, **options), n_studies)
             for informative in (True, False)
@@ -186,7 +188,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=checks)
     parser.add_argument("--studies", type=int, default=1000)
+    parser.add_argument("--only", default="", help="a part of one setting's name")
     options = parser.parse_args()
+    checks["settings"] = partial(check_settings, only=options.only)
     warnings.simplefilter("ignore", bm.MnarWarning)
     checks[options.check](options.studies)
 

@@ -101,6 +101,7 @@ def test_answering_by_reason_is_modelled_and_steers_the_next_wave(study):
     answers = complete.loc[plan.contacts.index, ["id", "y", "b"]]
     is_refuser = data["reason"] == "refused"
     follow_up = plan.record(answers[~is_refuser[answers.index] | (answers["id"] % 4 == 0)])
+    assert "Answering depends on the covariates and the paradata" in " ".join(follow_up.notes)
     answering = pd.Series(follow_up.of("y").answering).groupby(data["reason"]).mean()
     assert answering.to_dict() == pytest.approx({"absent": 1, "refused": 0.25}, abs=0.08)
     table = bm.estimate(follow_up).to_frame()

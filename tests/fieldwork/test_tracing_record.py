@@ -212,3 +212,24 @@ def test_a_stored_tracing_plan_opens_whole(request):
     follow_up = plan.record()
     figures = [bm.mnar_test(follow_up).hazard_ratio, *bm.estimate(follow_up).to_frame().iloc[1, :2]]
     assert figures == pytest.approx([2.244024, 0.2088684, 0.03523759], rel=1e-5)
+
+
+def test_patients_who_were_not_found_must_not_pass_for_found(cohort, plan):
+    answers = trace(plan, cohort[1])
+    answers.iloc[:3, 1:] = np.column_stack([trace(plan, cohort[0])["time"].iloc[:3], np.zeros(3)])
+    with pytest.warns(bm.MnarWarning, match="3 traced patients still have the time"):
+        plan.record(answers)
+    with pytest.warns(bm.MnarWarning, match="who were found had an event"):
+        plan.record(answers[answers["dead"] == 1])
+
+
+def test_corrections_that_are_not_used_get_a_warning(cohort):
+    data, complete = map(with_dates, cohort)
+    plan = plan_tracing(data, DATED, levels=STATES, n_recover=80)
+    answers = trace(plan, complete, ["enrolled", "seen", "state"])
+    follow_up = plan.record(answers).with_data(data)
+    assert "differs from the plan" not in " ".join(follow_up.notes)
+    with pytest.warns(bm.MnarWarning, match="'enrolled' differs from the plan"):
+        plan.record(answers.assign(enrolled=answers["enrolled"] - pd.Timedelta(days=1)))
+    with pytest.warns(bm.MnarWarning, match="'state' differs from the plan"):
+        follow_up.with_data(data.assign(state=data["state"].replace("alive", "dead")))
