@@ -17,6 +17,8 @@ _EXPENSIVE_SHARE = 0.25
 _EXPENSIVE_MULTIPLE = 10
 """A unit is too expensive if it costs both that share of the money and so many median contacts."""
 _ROUNDING_ERROR = 1e-12
+_MAX_UNEVENNESS = 1.0
+"""Up to this, strata of equal size add at most about a tenth to the variance of a total."""
 
 
 @kernel
@@ -120,10 +122,27 @@ def draw_balanced_order(key: Floats, probability: Floats, rng: np.random.Generat
 
     Units are sorted by `key` and cut into strata that each expect two contacts. The order inside a
     stratum is random. A unit's inclusion probability does not depend on the order.
+
+    If the probabilities differ much within strata, the strata get random sizes. Otherwise the
+    sample's one random start would fall at the same place in each. Near a stratum's ends it picks
+    a unit regardless of its probability, and so it would favour the units with low probabilities,
+    or those with high ones, in all strata at once. No variance formula allows for that.
     """
     order = np.lexsort((rng.random(len(key)), key))
-    stratum = np.cumsum(probability[order]) // 2
+    expected_so_far = np.cumsum(probability[order])
+    stratum = (expected_so_far // 2).astype(np.int64)
+    if _measure_unevenness(probability[order], stratum) > _MAX_UNEVENNESS:
+        n_strata = stratum[-1] + 1
+        boundaries = 2 * np.arange(1, n_strata + 1) + rng.uniform(-0.5, 0.5, n_strata)
+        stratum = np.searchsorted(boundaries, expected_so_far)
     return order[np.lexsort((rng.random(len(key)), stratum))]
+
+
+def _measure_unevenness(probability: Floats, stratum: Integers) -> float:
+    """Return the expected sum over the contacts of (probability / its stratum's mean - 1)^2."""
+    totals = np.maximum(np.bincount(stratum, probability), 1e-300)
+    means = np.maximum(np.bincount(stratum, probability**2) / totals, 1e-300)
+    return float(probability @ (probability / means[stratum] - 1) ** 2)
 
 
 @kernel

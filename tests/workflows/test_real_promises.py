@@ -246,3 +246,18 @@ def test_a_budget_s_groups_add_up_to_it_and_its_doubts_are_stated():
     assert budget.design.favoured()["contacts"].sum() == pytest.approx(budget.n_recover)
     for words in ("residuals do not fit", "hardly less"):
         assert sum(words in note for note in budget.notes) == 1
+
+
+def test_a_balanced_draw_favours_no_rate_in_all_strata_at_once():
+    rng = np.random.default_rng(1)
+    key, is_low = rng.normal(size=680), rng.random(680) < 0.5
+    chance = np.where(is_low, 1.0, 3.0)
+    chance *= 200 / chance.sum()
+    counts = []
+    for _ in range(1000):
+        queue = draw_balanced_order(key, chance, rng)
+        is_drawn = draw_systematic_sample(chance[queue], np.ones(680, bool), 200, rng.random())
+        counts.append(is_low[queue][is_drawn].sum())
+    share = chance[is_low].sum() / 200
+    assert np.mean(counts) == pytest.approx(200 * share, abs=4 * np.std(counts) / np.sqrt(1000))
+    assert np.var(counts) < 200 * share * (1 - share)  # That of a draw with replacement.
