@@ -51,3 +51,10 @@ def require_proportion(name: str, value: object) -> float:
     if not isinstance(value, Real) or math.isnan(value) or not 0 < float(value) < 1:
         raise MnarError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
     return float(value)
+
+
+def require_positive(name: str, value: object) -> float:
+    """Return the argument `name` as a float, if it is a finite number above 0."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise MnarError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)

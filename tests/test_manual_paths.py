@@ -105,3 +105,16 @@ def test_a_model_of_your_own():
     variables, estimates = run_python_blocks("pymc.md")
     row = estimates.loc["mean"]
     assert row["mar"] < row["low"] < variables["complete"]["wage"].mean() < row["high"]
+
+
+def test_a_budget_without_data(capsys):
+    variables = {}
+    exec(read_code_blocks("budget.md", "python"), variables)
+    split = variables["split"]
+    page = (DOCS / "budget.md").read_text(encoding="utf-8")
+    assert f"follow up {variables['budget'].n_recover} of" in page
+    assert f"# {split.n} {split.n_recover} {split.money}" in page
+    for line in read_code_blocks("budget.md", "sh").splitlines():
+        with pytest.raises(SystemExit, match="0"):
+            main(shlex.split(line)[1:])
+    assert Path("budget.html").exists()

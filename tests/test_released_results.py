@@ -99,7 +99,9 @@ def automatic_plan():
 
 @cache
 def plan_in_waves():
-    return bm.auto_plan(survey_rows()[0], "cost + ill ~ age", id="id", waves=[61, 81], seed=1)
+    return bm.auto_plan(
+        survey_rows()[0], "cost + ill ~ age", id="id", waves=[61, 81], seed=1, stop_for="evidence"
+    )
 
 
 @cache

@@ -17,7 +17,7 @@ from bayes_mnar.analysis.each_outcome import (
 from bayes_mnar.analysis.estimates.rows import build_design_matrix
 from bayes_mnar.analysis.hot_deck import OutcomeToImpute, draw_imputations
 from bayes_mnar.analysis.phases import Phases
-from bayes_mnar.analysis.wave_information import has_looks
+from bayes_mnar.analysis.wave_information import may_stop_on_test
 from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.estimators.double_sample import DoubleSample
 from bayes_mnar.estimators.imputations import (
@@ -185,7 +185,7 @@ def _describe_fieldwork(follow_up: FollowUp) -> list[str]:
             "were not reached are. It leaves those rows out, and a saved file has their outcomes "
             "empty."
         )
-    if has_looks(follow_up):
+    if may_stop_on_test(follow_up):
         notes.append(
             "Pooled intervals do not allow for a look after each wave. If the results so far "
             "decided when to stop, publish the intervals of estimate(), which do."

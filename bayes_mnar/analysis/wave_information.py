@@ -1,7 +1,8 @@
 """The waves of a follow-up as the looks of a group sequential design.
 
-Each wave's information fixes how much of the test's level it may spend. Intervals after waves are
-repeated confidence intervals: ordinary ones, computed at a higher level.
+Each wave's information fixes how much of the test's level it may spend. If the waves stop for
+evidence, the estimates have repeated confidence intervals: ordinary ones, computed at a higher
+level. A stop that depends on standard errors alone needs no such allowance.
 """
 
 from collections.abc import Callable
@@ -23,6 +24,7 @@ _MAX_INTERIM_FRACTION = 0.999
 """A look with the information fraction 1 spends all of the level, which only the last may do."""
 _INTERPOLATION_LEVELS = (1e-6, 1e-4, 1e-3, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.7, 0.99)
 """The significance levels at which the adjustment of p-values is exact."""
+_N_LARGER_FOLLOW_UPS = 40
 
 
 class Schedule(NamedTuple):
@@ -37,6 +39,11 @@ class Schedule(NamedTuple):
 def has_looks(follow_up: FollowUp) -> bool:
     """Return whether more than one wave was drawn or planned."""
     return follow_up.wave > 1 or bool(follow_up.chances_ahead)
+
+
+def may_stop_on_test(follow_up: FollowUp) -> bool:
+    """Return whether the test may end the waves, so that the estimates allow for its looks."""
+    return has_looks(follow_up) and not follow_up.stops_for_precision
 
 
 def build_schedule(follow_up: FollowUp) -> Schedule:
@@ -70,6 +77,30 @@ def build_schedule(follow_up: FollowUp) -> Schedule:
     return Schedule(looks, growth)
 
 
+class LargerFollowUps(NamedTuple):
+    """Follow-ups from the present one to that of every reachable unit, in ascending order."""
+
+    n_contacts: Floats
+    growth: Floats
+    """The information of each, as a multiple of the present one's."""
+
+
+def list_larger_follow_ups(follow_up: FollowUp) -> LargerFollowUps:
+    """Raise the selection probabilities in proportion, step by step, until all have reached 1."""
+    compute_information = _make_information_function(follow_up)
+    answer_rate = follow_up.recovered.sum() / max(follow_up.approached.sum(), 1)
+    is_reachable = follow_up.study.sample.contactable & ~follow_up.unreachable
+    current = follow_up.approach
+    largest_multiple = 1 / current[is_reachable & (current > 0)].min()
+    probabilities = [
+        np.minimum(multiple * current, 1.0)
+        for multiple in np.geomspace(1, largest_multiple, _N_LARGER_FOLLOW_UPS)
+    ]
+    information = np.array([compute_information(p * answer_rate) for p in probabilities])
+    n_contacts = np.array([p[is_reachable].sum() for p in probabilities])
+    return LargerFollowUps(n_contacts, information / information[0])
+
+
 def _make_information_function(follow_up: FollowUp) -> Callable[[Floats], float]:
     """Return the test's information as a function of each unit's probability of recovery."""
     study = follow_up.study
@@ -95,7 +126,7 @@ def _make_information_function(follow_up: FollowUp) -> Callable[[Floats], float]
 
 def adjust_level_for_looks(follow_up: FollowUp | None, level: float) -> float:
     """Return the level at which an ordinary interval has `level`, wherever the waves stop."""
-    if follow_up is None:
+    if follow_up is None or not may_stop_on_test(follow_up):
         return level
     return build_schedule(follow_up).taken.adjust_confidence_level(level)
 
@@ -106,7 +137,7 @@ def make_pvalue_adjustment(follow_up: FollowUp | None, level: float) -> Callable
     It interpolates on the log scale between a few significance levels. One of them is
     ``1 - level``, so that a p-value is below that exactly when the interval excludes 0.
     """
-    if follow_up is None or not has_looks(follow_up):
+    if follow_up is None or not may_stop_on_test(follow_up):
         return np.asarray
     looks = build_schedule(follow_up).taken
     overall_alphas = np.unique([*_INTERPOLATION_LEVELS, 1 - level])
@@ -120,6 +151,11 @@ def describe_allowance_for_looks(follow_up: FollowUp | None, level: float) -> li
     """Return a note on how the intervals allow for the looks, or none for a single wave."""
     if follow_up is None or not has_looks(follow_up):
         return []
+    if follow_up.stops_for_precision:
+        return [
+            "The waves stop for precision, so the intervals are ordinary ones. They can cover too "
+            "seldom if the follow-up is ended because of the test or of the estimates' values."
+        ]
     nominal_level = adjust_level_for_looks(follow_up, level)
     if nominal_level <= level + LEVEL_ROUNDING_ERROR:
         return [
@@ -130,6 +166,13 @@ def describe_allowance_for_looks(follow_up: FollowUp | None, level: float) -> li
         f"The {100 * level:g}% intervals allow for a look after each wave, and hold wherever the "
         f"follow-up stops. They are as wide as ordinary {format_level(nominal_level)} intervals."
     ]
+
+
+def name_what_allows_for_looks(follow_up: FollowUp) -> str:
+    """Return the opening of a report's sentence, which goes on "for a look after each wave"."""
+    if follow_up.stops_for_precision:
+        return "The waves were planned to stop for precision, so only the test allows"
+    return "The test and the intervals allow"
 
 
 def format_level(level: float) -> str:

@@ -106,7 +106,9 @@ def _check_for_heaps(study: Study, values: Floats) -> list[str]:
 
     notes: list[str] = []
     for value, count in zip(*np.unique(recovered, return_counts=True), strict=True):
-        if count < _MIN_HEAP_SIZE:
+        # More events than among the respondents are what a follow-up is meant to find.
+        is_event = study.model.family == "bernoulli" and value == 1
+        if count < _MIN_HEAP_SIZE or is_event:
             continue
         overall_share = (np.sum(observed == value) + 1) / (len(observed) + 1)
         expected_share = max(overall_share, np.mean(matched == value))

@@ -162,6 +162,9 @@ def present_test(
             "stop": advice.stop,
             "reason": advice.reason,
             "probability": advice.probability,
+            "stop_for": advice.stop_for,
+            "narrowing": advice.narrowing,
+            "contacts_needed": advice.contacts_needed,
         }
     record["recovered"] = follow_up.recovered.sum()
     record["unanswered"] = follow_up.unanswered

@@ -1,4 +1,4 @@
-"""The steps of the commands before the follow-up: `check`, `budget` and `plan`.
+"""The steps of the commands `check` and `plan`, and those that `budget` shares with them.
 
 The commands themselves are in `commands`. With --auto they take the steps of `auto_plan`.
 """
@@ -13,7 +13,6 @@ import pandas as pd
 
 from bayes_mnar.aliases import JsonObject
 from bayes_mnar.bayes import Posterior
-from bayes_mnar.bayes.survival import SurvivalPosterior, approximate_survival
 from bayes_mnar.checks.model_checks import StudyCheck, StudyChecks, describe_likely_codes
 from bayes_mnar.cli.inputs import (
     Specification,
@@ -25,8 +24,6 @@ from bayes_mnar.cli.inputs import (
 )
 from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, ReadingFlags
 from bayes_mnar.cli.output import print_paragraphs, print_to_stderr, suppress_repeats
-from bayes_mnar.data.cohort import read_cohort
-from bayes_mnar.data.residuals import warn_of_better_family
 from bayes_mnar.data.studies import read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import robust_design
@@ -37,8 +34,6 @@ from bayes_mnar.errors import (
     FileError,
     ModelError,
     format_list,
-    merge_outcome_notes,
-    run_for_each_outcome,
     warn,
 )
 from bayes_mnar.fieldwork.draw_contacts import ContactOptions, draw_plan_from_studies
@@ -58,13 +53,8 @@ from bayes_mnar.workflows.auto_plan import (
     auto_plan,
     check_request,
     choose_widest_purpose,
-    fit_automatically,
-    prepare_studies,
 )
 from bayes_mnar.workflows.planning_fit import MAX_QUICK_DRAWS, FitOptions, fit_for_design
-from bayes_mnar.workflows.required_budget import RequiredBudget, required_budget
-from bayes_mnar.workflows.tracing_budget import TracingBudget
-from bayes_mnar.workflows.tracing_plan import refuse_options
 
 _N_EXAMPLE_VALUES = 4
 
@@ -175,22 +165,28 @@ def read_planning_inputs(
     frame = to_study_frame(table)
 
     priors = _set_psi_prior(specification.priors, design)
-    design_options = drop_unset(
-        shape=design.shape,
-        purpose=design.purpose,
-        target=design.target,
+    design_options = parse_design_options(design) | drop_unset(
         answer_rate=frame[rate_column] if rate_column else answer_rate,
         cost=None if cost_column is None else frame[cost_column],
-        algorithm=design.algorithm,
-        covariates=design.restrict or None,
-        alpha=design.alpha,
-        times=parse_times(design.times),
-        **_parse_waves_and_importance(design),
     )
     psi_from: Any = design.psi_from  # The fit checks it.
     fit_options = FitOptions(priors, psi_from, design.psi_varies, resolve_seed(design.seed))
     return PlanningInputs(
         table, frame, specification.models, model, design.responded, fit_options, design_options
+    )
+
+
+def parse_design_options(design: DesignFlags) -> dict[str, Any]:
+    """Return those flags of a design that need no data, as keyword arguments."""
+    return drop_unset(
+        shape=design.shape,
+        purpose=design.purpose,
+        target=design.target,
+        algorithm=design.algorithm,
+        covariates=design.restrict or None,
+        alpha=design.alpha,
+        times=parse_times(design.times),
+        **_parse_waves_and_importance(design),
     )
 
 
@@ -207,10 +203,12 @@ def _set_psi_prior(priors: Priors, design: DesignFlags) -> Priors:
 
 
 def _parse_waves_and_importance(design: DesignFlags) -> dict[str, Any]:
-    """Return --waves, --spending and --importance as keyword arguments, where they were given."""
+    """Return the flags of the waves, and --importance, as keyword arguments where given."""
     waves = _parse_waves(design.waves) if design.waves else design.waves
     importance = _parse_importance(design.importance) if design.importance else design.importance
-    return drop_unset(waves=waves, spending=design.spending, importance=importance)
+    return drop_unset(
+        waves=waves, spending=design.spending, stop_for=design.stop_for, importance=importance
+    )
 
 
 def _parse_waves(text: str) -> float | list[float]:
@@ -261,79 +259,6 @@ def fit_as_stated(inputs: PlanningInputs) -> FittedStudies:
         )
     source = fit_for_design(studies, inputs.fit_options, quick=is_large, empirical_by_default=False)
     return FittedStudies(studies, source, design_defaults={}, choices=())
-
-
-# The command `budget`.
-
-
-def find_budget(
-    inputs: PlanningInputs, design: DesignFlags, aims: Mapping[str, Any]
-) -> RequiredBudget | TracingBudget:
-    """Fit the models, and call `required_budget` with the `aims` among its arguments."""
-    options = {**inputs.design_options, **aims, "seed": inputs.fit_options.seed}
-    if inputs.models[0].survival is not None:
-        budget = required_budget(_fit_cohort(inputs), **options)
-        return replace(budget, notes=(*inputs.table.warnings, *budget.notes))
-    if design.auto:
-        fitted = _fit_as_auto_plan(inputs, design, aims.get("effect"))
-    else:
-        fitted = fit_as_stated(inputs)
-    family_notes = _suggest_families(fitted.studies)
-    budget = required_budget(fitted.source, **{**fitted.design_defaults, **options})
-    notes = (*inputs.table.warnings, *budget.notes, *family_notes, *fitted.choices)
-    return replace(budget, notes=notes)
-
-
-def _fit_as_auto_plan(
-    inputs: PlanningInputs, design: DesignFlags, effect: float | None
-) -> FittedStudies:
-    """Choose and fit the models as `auto_plan` does, and choose the design that it would make.
-
-    The budget for a treatment `effect` is that of a design for the estimate.
-    """
-    flags = inputs.model_flags
-    prepared = prepare_studies(
-        inputs.models,
-        inputs.frame,
-        flags.id,
-        flags.missingness,
-        drop_incomplete=flags.drop_incomplete,
-        responded=inputs.responded,
-    )
-    print_to_stderr(f"Read {len(prepared.studies[0]):,} rows. Fitting.")
-    fit = fit_automatically(prepared, inputs.fit_options)
-    if effect is None:
-        purpose = fit.choose_purpose(design.shape, has_test_options=design.algorithm == 2)
-    else:
-        purpose = "estimate"
-    defaults = {"shape": "graded", "purpose": purpose}
-    return FittedStudies(prepared.studies, fit.source, defaults, fit.choices)
-
-
-def _fit_cohort(inputs: PlanningInputs) -> SurvivalPosterior:
-    """Fit a tracing study's survival model, as `auto_plan` does."""
-    options = inputs.fit_options
-    refuse_options(
-        {
-            "responded": inputs.responded is not None,
-            "psi_varies": options.psi_varies is not None,
-            "psi_from": options.psi_from != "follow-up",
-        }
-    )
-    drop_incomplete = inputs.model_flags.drop_incomplete
-    study, _ = read_cohort(inputs.models[0], inputs.frame, drop_incomplete=drop_incomplete)
-    return approximate_survival(study, options.priors, options.seed)
-
-
-def _suggest_families(studies: Sequence[Study]) -> tuple[Note, ...]:
-    """Return a note for each outcome that another family would suit better."""
-    study_by_outcome = {study.model.outcome: study for study in studies}
-
-    def suggest_family(outcome: str) -> list[str]:
-        note = warn_of_better_family(study_by_outcome[outcome])
-        return [note] if note else []
-
-    return merge_outcome_notes(run_for_each_outcome(study_by_outcome, suggest_family))
 
 
 # The command `plan`.

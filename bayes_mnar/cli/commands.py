@@ -28,6 +28,7 @@ from bayes_mnar.cli.options import (
     ReadingFlags,
     RecoveredArgument,
     SeedOption,
+    SummaryFlags,
     TablesOption,
     TotalsOption,
 )
@@ -99,7 +100,10 @@ def run_check(
 
 def run_budget(
     *,
-    data: DataArgument,
+    data: Annotated[
+        Path | None, Argument(help="The study's file. Without one, give --n and its other figures.")
+    ] = None,
+    summary: SummaryFlags,
     model: ModelFlags,
     design: DesignFlags,
     reading: ReadingFlags,
@@ -120,17 +124,26 @@ def run_budget(
     hazard_ratio: Annotated[
         float | None, Option(help="For Surv(time, event): the hazard ratio after loss to detect.")
     ] = None,
+    cost: Annotated[
+        str | None, Option(help="What a contact costs: a number, or a column of DATA.")
+    ] = None,
+    sample_cost: Annotated[
+        float | None, Option(help="What a unit of the first sample costs. Its size is then chosen.")
+    ] = None,
+    money: Annotated[
+        float | None, Option(help="With --sample-cost, a total sum in place of --margin.")
+    ] = None,
 ) -> None:
     """Find the fewest follow-ups for a power or a margin of error."""
-    from bayes_mnar.cli import before_follow_up as steps
-    from bayes_mnar.cli.inputs import build_models, drop_unset
+    from bayes_mnar.cli import budget as steps
+    from bayes_mnar.cli.inputs import drop_unset
     from bayes_mnar.files import atomic
+    from bayes_mnar.numerics.workers import resolve_seed
     from bayes_mnar.report.writing import is_report, write_report
 
     if report:
         atomic.refuse_existing(report, overwrite=is_report(report))
-    specification = build_models(model, auto=design.auto)
-    inputs = steps.read_planning_inputs(data, specification, model, design, reading)
+    design = replace(design, seed=resolve_seed(design.seed))
     aims = drop_unset(
         power=power,
         margin=margin,
@@ -139,8 +152,14 @@ def run_budget(
         effect=effect,
         hazard_ratio=hazard_ratio,
         replicates=replicates,
+        sample_cost=sample_cost,
+        money=money,
     )
-    budget = steps.find_budget(inputs, design, aims)
+    flags = steps.BudgetFlags(summary, model, design, reading, cost)
+    if data is None:
+        budget = steps.find_budget_from_summary(flags, aims)
+    else:
+        budget = steps.find_budget_from_file(data, flags, aims)
 
     if report:
         print_to_stderr(f"Wrote {write_report(budget, report, overwrite=is_report(report))}")
@@ -155,8 +174,9 @@ def run_budget(
             "effect": effect,
             "notes": budget.notes,
             "table": budget.table.to_dict("index"),
-            "seed": inputs.fit_options.seed,
+            "seed": design.seed,
             "report": report,
+            **steps.summarise_precision(budget),
         }
     )
 

@@ -171,7 +171,7 @@ def plan_follow_up(study: GeneratedStudy, c1: float | None, seed: int, explain: 
     )
     explain(
         "4. THE PLAN. One list of contacts serves both outcomes, with the chances that make the "
-        "estimates most precise. After each wave of contacts, the test says whether to go on."
+        "estimates most precise. After each wave of contacts, the advice says whether to go on."
     )
     return plan
 

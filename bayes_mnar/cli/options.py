@@ -152,9 +152,33 @@ class DesignFlags:
     spending: Annotated[
         str | None, Option(help="Over the waves: linear (the default), obrien-fleming or pocock.")
     ] = None
+    stop_for: Annotated[
+        str | None,
+        Option(help="When the waves stop: for evidence, or for precision (as with --auto)."),
+    ] = None
     times: TimesOption = None
     alpha: AlphaOption = 0.05
     seed: SeedOption = None
+
+
+@dataclass(frozen=True)
+class SummaryFlags:
+    """The figures of a study that has no data yet, as `Scenario.from_summary` takes them."""
+
+    n: Annotated[int | None, Option(help="With no DATA: the size of the first sample.")] = None
+    response_rate: Annotated[
+        float | None, Option(help="The share of it that responds without a follow-up.")
+    ] = None
+    prevalence: Annotated[float | None, Option(help="A binary outcome's prevalence.")] = None
+    sd: Annotated[float | None, Option(help="Or a numeric outcome's standard deviation.")] = None
+    mean: Annotated[float | None, Option(help="Its mean, which no budget depends on.")] = None
+    design_effect: Annotated[float | None, Option(help="The design effect. Default: 1.")] = None
+    explained: Annotated[
+        float | None, Option(help="The share of the variance that covariates explain. Default: 0.")
+    ] = None
+    difference: Annotated[
+        float | None, Option(help="The nonrespondents' mean less the respondents'. Default: 0.")
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from bayes_mnar.data.columns import read_covariate, read_covariate_frame
 from bayes_mnar.data.survey import SurveyDesign, read_survey_design
 from bayes_mnar.errors import DesignError, ModelError, suggest_name
 from bayes_mnar.frames import as_pandas
+from bayes_mnar.limits import require_positive
 from bayes_mnar.model.region import Region, Side
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -67,6 +68,9 @@ class EmpiricalCovariates:
     design : SurveyDesign, optional
         How the rows were sampled, if they come from a survey.
     """
+
+    design_effect = 1.0
+    """None is ever stated for rows: a survey's comes from its design."""
 
     def __init__(self, frame: pd.DataFrame, design: SurveyDesign | None = None) -> None:
         self.reference = frame
@@ -238,12 +242,19 @@ class DiscreteMargin:
 
 
 class IndependentCovariates:
-    """Independent covariates, each with its own marginal distribution."""
+    """Independent covariates, each with its own marginal distribution.
+
+    A `design_effect` stands for a survey that is yet to be drawn. It multiplies the variance that
+    an estimate would have with complete data.
+    """
 
     survey_design = None
 
-    def __init__(self, margins: dict[str, ContinuousMargin | DiscreteMargin]) -> None:
+    def __init__(
+        self, margins: dict[str, ContinuousMargin | DiscreteMargin], design_effect: float = 1.0
+    ) -> None:
         self.margins = margins
+        self.design_effect = design_effect
         self._points_by_size: dict[int, pd.DataFrame] = {}
 
     @cached_property
@@ -295,7 +306,9 @@ class IndependentCovariates:
 
     def is_same_as(self, other: object) -> bool:
         """Return whether `other` has the same covariates with the same margins."""
-        return isinstance(other, IndependentCovariates) and self._margin_keys == other._margin_keys
+        if not isinstance(other, IndependentCovariates):
+            return False
+        return self._margin_keys == other._margin_keys and self.design_effect == other.design_effect
 
     @property
     def _margin_keys(self) -> dict[str, Hashable]:
@@ -383,6 +396,19 @@ def as_covariates(source: object, model: SelectionModel) -> Covariates:
         for name in model.covariates
     }
     return IndependentCovariates(margins)
+
+
+def apply_design_effect(population: Covariates, design_effect: object) -> Covariates:
+    """Check a design effect that the user stated, and return the population with it."""
+    if design_effect is None or design_effect == population.design_effect:
+        return population
+    if not isinstance(population, IndependentCovariates):
+        raise ModelError(
+            "design_effect is for covariates that are distributions. With rows, describe their "
+            "design with survey= in the model."
+        )
+    checked = require_positive("design_effect", design_effect)
+    return IndependentCovariates(population.margins, checked)
 
 
 def _read_margin(

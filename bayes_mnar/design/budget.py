@@ -1,7 +1,7 @@
 """The budget of a follow-up: a share c1 of the missing units, their number n*, or money.
 
 A budget also holds what each contact costs and how likely it is to be answered. Where those differ
-between units, they are functions of a data frame of covariates, of the three classes below.
+between units, they are functions of a data frame of covariates, of the classes below.
 """
 
 import math
@@ -19,7 +19,7 @@ from bayes_mnar.aliases import PerUnit
 from bayes_mnar.data.covariates import Covariates, EmpiricalCovariates
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DesignError, MnarError, format_list
-from bayes_mnar.limits import require_whole_number
+from bayes_mnar.limits import require_positive, require_whole_number
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
 
@@ -179,6 +179,17 @@ class ValuesByFunction:
 
 
 @dataclass(frozen=True)
+class EqualValues:
+    """The same `value` for every unit."""
+
+    value: float
+
+    def __call__(self, frame: pd.DataFrame) -> Floats:
+        """Return the value for each row of `frame`."""
+        return np.full(len(frame), self.value)
+
+
+@dataclass(frozen=True)
 class UnrecordedValues:
     """A placeholder for values of the argument `name` that were given by unit, but are unknown."""
 
@@ -255,10 +266,12 @@ def _read_unit_values(name: str, values: PerUnit, draws: UnitSource | None) -> U
         return UnrecordedValues(name)
     if callable(values):
         return ValuesByFunction(name, values)
+    if isinstance(values, Real):
+        return EqualValues(require_positive(name, values))
     if not isinstance(draws.covariates, EmpiricalCovariates):
         raise DesignError(
-            f"The covariates are distributions, so give {name}= as a function of a data frame of "
-            "them, such as lambda rows: 0.5 + 0.2 * (rows['x'] > 0)."
+            f"The covariates are distributions, so give {name}= as one number, or as a function of "
+            "a data frame of them, such as lambda rows: 0.5 + 0.2 * (rows['x'] > 0)."
         )
     if draws.study is None:
         labels = draws.covariates.reference.index

@@ -5,6 +5,7 @@ Nothing here runs a search.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -161,18 +162,32 @@ def write_conclusion(design: Design) -> str:
 
 def describe_performance(design: Design) -> list[str]:
     """Return sentences on the detectable effect, the prior, the power and the standard error."""
-    sentences = _describe_power(design)
-    if has_waves(design):
-        sentences.append(
-            f"If the waves stop once the test rejects, they take {design.expected_contacts:,.0f} "
-            f"contacts on average, of {design.n_recover:,.0f} at most."
-        )
+    sentences = [*_describe_power(design), *describe_stop(design)]
     if is_se_shown(design):
         sentences.append(_describe_standard_error(design))
     sentences += _describe_lack_of_gain(design)
     if design.problem.is_sampled and (design.empirical_power or design.power) < _LOW_POWER:
         sentences.append(describe_margins_of_error(design))
+    elif design.request.serves_estimate and np.isfinite(design.se):
+        sentences.append(describe_margin_range(design))
     return sentences
+
+
+def describe_stop(design: Design) -> list[str]:
+    """Return a sentence on the contacts that the waves are expected to take, if there are waves."""
+    if not has_waves(design):
+        return []
+    if design.request.stops_for_precision:
+        if design.expected_contacts == design.n_recover:
+            return ["The waves stop for precision, which will probably take all of them."]
+        return [
+            f"The waves stop for precision, probably after {design.expected_contacts:,.0f} "
+            f"contacts. The predictions are for all {design.n_recover:,.0f}."
+        ]
+    return [
+        f"If the waves stop once the test rejects, they take {design.expected_contacts:,.0f} "
+        f"contacts on average, of {design.n_recover:,.0f} at most."
+    ]
 
 
 def _describe_power(design: Design) -> list[str]:
@@ -338,23 +353,34 @@ def _describe_too_few_missing(design: Design) -> list[str]:
 
 
 def describe_margins_of_error(design: Design) -> str:
-    """Give the margins of error of the estimate and of the bias under MAR, whatever the test says.
+    """Give the margins of error of the estimate and of the bias under MAR.
 
     A design that leaves units out has neither, so the figures are then those of random recovery.
     """
-    opening = "Whatever the test says, the follow-up gives"
+    opening = ""
     if not np.isfinite(design.se):
         design = design.random
-        opening = "Spent on random recovery, the budget would give"
+        opening = "Suppose that the budget is spent on random recovery. "
     bias_margin = format_number(design.critical_value * design.bias_se, digits=2)
-    margin = format_number(design.margin, digits=2)
-    text = (
-        f"{opening} {design.target} a margin of error of {margin}. It "
-        "measures the bias of assuming MAR too, and can rule out any that lies over "
-        f"{bias_margin} from the one that it finds."
+    return (
+        f"{opening}{describe_margin_range(design)} The margin of error for the bias under MAR "
+        f"will be about {bias_margin}."
     )
-    if design.problem.study is not None:
-        text += " Both figures hold if the missing outcomes vary as the respondents' do."
+
+
+def describe_margin_range(design: Design) -> str:
+    """Give the margin of error with its predictive range, and under the least favourable row."""
+    table = design.margin_range().map(partial(format_number, digits=2))
+    low, median, high = table.iloc[0]
+    text = (
+        f"The margin of error of {design.target} will be about {median}, and between {low} and "
+        f"{high} with probability 0.8."
+    )
+    if len(table) > 1:
+        text += (
+            f" If nonrespondents have {table.index[-1]} of like respondents, it will be about "
+            f"{table['median'].iloc[-1]}."
+        )
     return text
 
 

@@ -23,6 +23,7 @@ from bayes_mnar.design.joint_power import (
     compute_information_fractions,
     forecast_study,
 )
+from bayes_mnar.design.margin_range import tabulate_margin_range
 from bayes_mnar.design.metrics import MAX_NEEDED_RATE
 from bayes_mnar.design.objective import Risk
 from bayes_mnar.design.outcome_importance import (
@@ -30,6 +31,7 @@ from bayes_mnar.design.outcome_importance import (
     has_other_contactable_units,
 )
 from bayes_mnar.design.pooled import PooledProblem
+from bayes_mnar.design.precision_stop import predict_share_spent
 from bayes_mnar.design.problem import N_DRAWS_FOR_COUNTS, Problem
 from bayes_mnar.design.region_uncertainty import RegionUncertainty, find_region_uncertainty
 from bayes_mnar.design.request import Purpose, Request
@@ -200,7 +202,9 @@ class Design(Result):
 
     @property
     def expected_contacts(self) -> float:
-        """The mean number of contacts, if the waves stop once the test rejects."""
+        """The mean number of contacts, if the waves stop when the advice is to stop."""
+        if self.request.stops_for_precision:
+            return self.n_recover * predict_share_spent(self)
         share_spent = 1.0 if self.is_one_test else self.forecast.average_column("spent")
         return self.n_recover * share_spent
 
@@ -315,14 +319,22 @@ class Design(Result):
         return float(np.sqrt(self.risk.weights[has_weight] @ variance_by_draw[has_weight]))
 
     @property
+    def nominal_level(self) -> float:
+        """The level of the ordinary interval that `estimate` gives as its last 95% interval."""
+        if self.request.stops_for_precision:
+            return _CONFIDENCE_LEVEL
+        fractions = compute_information_fractions(self.problem, self.rule)
+        looks = Looks.from_fractions(fractions, spending=self.request.spending)
+        return looks.adjust_confidence_level(_CONFIDENCE_LEVEL)
+
+    @property
     def critical_value(self) -> float:
         """How many standard errors the 95% interval of `estimate` reaches, after the last wave.
 
-        It exceeds 1.96 by the allowance for the looks, and for a survey's degrees of freedom.
+        It exceeds 1.96 by the allowance for a survey's degrees of freedom, and for the looks if
+        the waves stop for evidence.
         """
-        fractions = compute_information_fractions(self.problem, self.rule)
-        looks = Looks.from_fractions(fractions, spending=self.request.spending)
-        upper_quantile = (1 + looks.adjust_confidence_level(_CONFIDENCE_LEVEL)) / 2
+        upper_quantile = (1 + self.nominal_level) / 2
         survey = self.problem.groups[0].covariates.survey_design
         if survey is None:
             return float(special.ndtri(upper_quantile))
@@ -332,6 +344,35 @@ class Design(Result):
     def margin(self) -> float:
         """The margin of error: half the width of the 95% interval of `estimate`."""
         return self.critical_value * self.se
+
+    def margin_range(self, level: float = 0.8) -> pd.DataFrame:
+        """Predict the margin of error that the study will achieve, and how far it may be off.
+
+        `margin` is a multiple of the model's standard error. This range comes from simulated
+        follow-ups. It allows for a skewed or rare outcome, for the luck of the draw, and for
+        nonrespondents who vary more or less than respondents, as much as they do in real studies.
+
+        Parameters
+        ----------
+        level : float, default 0.8
+            The probability that the achieved margin lies in the range.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `low`, `median` and `high`. The first row is the prediction. The others
+            suppose that nonrespondents have 2 and 4 times the variance of like respondents, or for
+            a binary outcome their risk, as far as that stays below a half.
+
+        Examples
+        --------
+        >>> import bayes_mnar as bm
+        >>> study = bm.Scenario.from_summary(n=5000, response_rate=0.7, prevalence=0.02)
+        >>> design = bm.local_design(study, n_recover=200, purpose="estimate")
+        >>> list(design.margin_range().index)
+        ['as predicted', '2 times the risk', '4 times the risk']
+        """
+        return tabulate_margin_range(self, require_proportion("level", level))
 
     @property
     def bias_se(self) -> float:

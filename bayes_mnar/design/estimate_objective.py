@@ -77,18 +77,24 @@ def get_variance_tables(problem: Problem) -> VarianceTables:
     return problem.cache_for_any_budget[key]
 
 
-def compute_estimate_variances(problem: Problem, rule: Rule) -> Floats:
-    """Return the estimate's variance under each draw. It is infinite if `rule` leaves units out."""
-    key = ("variance", rule)
+def compute_estimate_variances(problem: Problem, rule: Rule, share: float = 1.0) -> Floats:
+    """Return the estimate's variance under each draw, once this `share` of the list has gone out.
+
+    It is infinite if `rule` leaves units out.
+    """
+    key = ("variance", rule, share)
     if key not in problem.cache_by_rule:
         tables = get_variance_tables(problem)
-        by_group = [_compute_group_variances(problem, rule, group) for group in tables.by_group]
+        by_group = []
+        for group in tables.by_group:
+            probability = compute_recovery_probabilities(problem, rule, group)
+            by_group.append(group.table.compute_variance(share * probability))
         problem.cache_by_rule[key] = np.concatenate(by_group)[tables.assignment]
     return problem.cache_by_rule[key]
 
 
-def _compute_group_variances(problem: Problem, rule: Rule, group: GroupVariance) -> Floats:
-    """Return the variance under each of a group's draws, with the rule scaled to its budget."""
+def compute_recovery_probabilities(problem: Problem, rule: Rule, group: GroupVariance) -> Floats:
+    """Return the probability that a missing unit is contacted and answers, as (draws, points)."""
     table, points = group
     frame = points.units.frame
     n_missing = table.missing_probability * points.mass
@@ -100,9 +106,7 @@ def _compute_group_variances(problem: Problem, rule: Rule, group: GroupVariance)
         for draw_prices, draw_spend in zip(prices, spend, strict=True)
     ]
     selection_probability = np.array(scaled_rates) * (rates > 0)
-    return table.compute_variance(
-        selection_probability * problem.budget.compute_answer_rates(frame)
-    )
+    return selection_probability * problem.budget.compute_answer_rates(frame)
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from bayes_mnar.design.designer import (
 from bayes_mnar.design.guessed_psi import PsiGuess, condition_on_psi
 from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.request import Purpose, Request
+from bayes_mnar.design.request import Purpose, Request, StopFor
 from bayes_mnar.design.search_options import SearchOptions
 from bayes_mnar.errors import DesignError
 from bayes_mnar.hypothesis_tests.looks import Spending
@@ -58,6 +58,7 @@ def robust_design(
     waves: int | Sequence[float] | None = None,
     spending: Spending | None = None,
     importance: str | Mapping[str, float] | None = None,
+    stop_for: StopFor | None = None,
 ) -> Design:
     """Find the design that is best over draws of the parameters.
 
@@ -90,9 +91,9 @@ def robust_design(
         quarter of that under random recovery if `purpose` includes an estimate.
     money : float, optional
         A budget in money, for a graded design.
-    cost : array-like or callable, optional
-        What a contact costs: a value for every row of the data, or a function of a data frame of
-        covariates.
+    cost : float, array-like or callable, optional
+        What a contact costs: one number, a value for every row of the data, or a function of a
+        data frame of covariates.
     alpha : float, default 0.05
         The level of the test.
     purpose : {"test", "estimate", "both"}, default "test"
@@ -116,6 +117,9 @@ def robust_design(
     importance : str or dict of float, optional
         Of several outcomes: the one that the design serves, or their weights, which are 1 by
         default. Their objectives are added, each relative to its value under random recovery.
+    stop_for : {"evidence", "precision"}, default "evidence"
+        Whether the waves stop once the test rejects, or once the estimates are precise enough.
+        Only the first widens the intervals of the estimates, to allow for the looks.
 
     Returns
     -------
@@ -153,6 +157,7 @@ def robust_design(
         waves=waves,
         spending=spending,
         importance=importance,
+        stop_for=stop_for,
     )
     problem = Problem.from_source(source, weights, request)
     options = SearchOptions(get_objective(algorithm), shape, criterion, tail, covariates)

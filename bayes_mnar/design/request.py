@@ -25,6 +25,11 @@ from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.limits import require_proportion, require_whole_number
 
 Purpose = Literal["test", "estimate", "both"]
+StopFor = Literal["evidence", "precision"]
+MIN_ANSWERS = 20
+"""With fewer, an estimate's interval is far wider than its standard error predicts."""
+MIN_NARROWING = 0.1
+"""Waves that stop for precision go on while the rest would narrow some interval by this share."""
 _MAX_WAVES = 10
 
 
@@ -56,6 +61,8 @@ class Request:
     """Whether the contactable members of a cluster are drawn together."""
     times: tuple[float, ...] | None = None
     """For a censored outcome, the times by which the risk is wanted, in order."""
+    stop_for: StopFor = "evidence"
+    """Whether the waves stop once the test rejects, or once the estimates are precise enough."""
 
     @classmethod
     def from_arguments(
@@ -79,6 +86,7 @@ class Request:
         importance: object = None,
         whole_clusters: object = None,
         times: object = None,
+        stop_for: object = None,
     ) -> "Request":
         """Build a request from the arguments as a user gave them, and refuse invalid ones.
 
@@ -102,11 +110,19 @@ class Request:
             raise DesignError("se_tolerance has a meaning only with purpose='both'.")
         if spending is not None:
             require_choice("spending", spending, get_args(Spending))
+        if stop_for is not None:
+            require_choice("stop_for", stop_for, get_args(StopFor))
+        if (stop_for or request.stop_for) == "precision" and (purpose or request.purpose) == "test":
+            raise DesignError(
+                "stop_for='precision' needs a design for the estimate. Give purpose='estimate' or "
+                "'both', or stop_for='evidence'."
+            )
         if whole_clusters is not None:
             require_choice("whole_clusters", whole_clusters, (True, False))
         checked: dict[str, Any] = {
             "waves": planned_waves.shares,
             "spending": spending,
+            "stop_for": stop_for,
             "margin": _read_number(
                 "margin", margin, "is a positive number, in the outcome's units"
             ),
@@ -128,6 +144,11 @@ class Request:
     def serves_estimate(self) -> bool:
         """Whether the design must serve an estimate."""
         return self.purpose != "test"
+
+    @property
+    def stops_for_precision(self) -> bool:
+        """Whether the stop ignores the test, so that intervals need no allowance for its looks."""
+        return self.stop_for == "precision"
 
     def compute_wave_ends(self, total: float) -> tuple[float, ...]:
         """Return how much of `total`, the contacts or the money, is spent after each planned wave.

@@ -157,6 +157,12 @@ class VarianceTable:
         The second-phase variance: what multiplies each unit's ``1 / p - 1``.
     complete_data_variance : ndarray of shape (draws,)
         The variance if no outcome were missing.
+    design_effect : ndarray of shape (draws,)
+        That variance, over what it would be for independent units with the same weights.
+    moments : OutcomeMoments
+        The outcome's moments at the points.
+    misfit : ndarray of shape (draws, points)
+        The distance of E[y | x] from the target's regression.
     skipped_variance : ndarray of shape (draws,)
         What the items that respondents skipped add, whatever the follow-up does.
     """
@@ -177,7 +183,13 @@ class VarianceTable:
         self.mass = mass
         self.missing_probability = moments.missing_probability
         self.second_phase_variance = self.estimand.compute_second_phase_variance(units, moments)
-        self.complete_data_variance = self._compute_complete_data_variance(frame, moments, fit)
+        self.moments = moments
+        # Each draw has coefficients of its own, which one scoring step finds.
+        self.misfit = fit.compute_residuals(moments.mean - fit.fitted)
+        squared_influence = np.mean(self.estimand.compute_influence(frame) ** 2, axis=0)
+        by_point = (moments.variance + self.misfit**2) * squared_influence * mass
+        self.complete_data_variance = self._compute_complete_data_variance(frame, by_point, fit)
+        self.design_effect = self.complete_data_variance / np.maximum(by_point.sum(axis=1), 1e-300)
         # The other respondents substitute for those who skipped the item.
         of_missing, of_respondents = self.estimand.skipped
         self.skipped_variance = (
@@ -200,25 +212,22 @@ class VarianceTable:
         )
 
     def _compute_complete_data_variance(
-        self, frame: pd.DataFrame, moments: OutcomeMoments, fit: _TargetFit
+        self, frame: pd.DataFrame, by_point: Floats, fit: _TargetFit
     ) -> Floats:
         """Return the variance under each draw if no outcome were missing.
 
-        For independent units it is ``sum(influence^2 (Var(y | x) + misfit^2))``, where the misfit
-        is the distance of E[y | x] from the target's regression. A survey adds a finite population
-        correction. Its strata and clusters act through the products of different units' errors.
+        For independent units it is the sum of `by_point`, ``influence^2 (Var(y | x) + misfit^2)``.
+        A survey adds a finite population correction. Its strata and clusters act through the
+        products of different units' errors.
         """
-        # Each draw has coefficients of its own, which one scoring step finds.
-        misfit = fit.compute_residuals(moments.mean - fit.fitted)
-        influence = self.estimand.compute_influence(frame)
-        by_point = (moments.variance + misfit**2) * np.mean(influence**2, axis=0) * self.mass
         covariates = self.estimand.draws.covariates
         if not isinstance(covariates, EmpiricalCovariates) or covariates.survey_design is None:
-            return by_point.sum(axis=1)
+            return covariates.design_effect * by_point.sum(axis=1)
 
         survey = covariates.survey_design
         rows = covariates.require_positions(frame, "The design's survey weights")
-        errors = self._add_observed_residuals(misfit.mean(axis=0), rows, moments, fit)
+        errors = self._add_observed_residuals(self.misfit.mean(axis=0), rows, self.moments, fit)
+        influence = self.estimand.compute_influence(frame)
         contributions = influence * errors * self.mass  # Of shape (coefficients, points).
         unsampled_share = 1 - survey.sampling_fraction[rows]
         design_based = np.sum(survey.compute_deviations(contributions, rows) ** 2)

@@ -35,6 +35,7 @@ the sum of the squared means."""
 _MAX_CELLS_CHECKED = 2_000_000
 _MIN_DRAWS_CHECKED = 10
 _MAX_DRAWS_CHECKED = 100
+_MIN_MISSING_PROBABILITY = 1e-6
 
 
 class OutcomeMoments(NamedTuple):
@@ -48,6 +49,14 @@ class OutcomeMoments(NamedTuple):
     """Pr(M = 1 | x) Var(y | x, M = 1)."""
     respondent_mean: Floats
     """E[y | x, M = 0]."""
+    respondent_variance: Floats
+    """Var(y | x, M = 0)."""
+
+    @property
+    def missing_mean(self) -> Floats:
+        """E[y | x, M = 1]."""
+        probability = np.maximum(self.missing_probability, _MIN_MISSING_PROBABILITY)
+        return self.respondent_mean + (self.mean - self.respondent_mean) / probability
 
 
 def compute_outcome_moments(draws: Draws, units: Units, target: Target) -> OutcomeMoments:
@@ -74,6 +83,7 @@ def compute_outcome_moments(draws: Draws, units: Units, target: Target) -> Outco
     return moments._replace(
         variance=dispersion * moments.variance,
         missing_variance=dispersion * moments.missing_variance,
+        respondent_variance=dispersion * moments.respondent_variance,
     )
 
 
@@ -113,12 +123,16 @@ def _sum_over_nodes(nodes: Nodes, y: Floats, pi: Floats) -> OutcomeMoments:
     covariance_with_m = nodes.mean(pi * deviation)
     squares_of_missing = nodes.mean(pi * deviation * deviation)
     missing_variance = squares_of_missing - covariance_with_m**2 / missing_probability
+    variance = nodes.mean(deviation * deviation)
+    respondent_shift = covariance_with_m / (1 - missing_probability)
+    squares_of_respondents = (variance - squares_of_missing) / (1 - missing_probability)
     return OutcomeMoments(
         mean=mean,
-        variance=nodes.mean(deviation * deviation),
+        variance=variance,
         missing_probability=missing_probability,
         missing_variance=np.maximum(missing_variance, 0.0),
-        respondent_mean=mean - covariance_with_m / (1 - missing_probability),
+        respondent_mean=mean - respondent_shift,
+        respondent_variance=np.maximum(squares_of_respondents - respondent_shift**2, 0.0),
     )
 
 
@@ -140,6 +154,9 @@ def _integrate_capped_moments(draws: Draws, units: Units, target: Target) -> Out
         missing_probability=_cap(probability, 1.0),
         missing_variance=_cap(moments.missing_variance, large.missing_variance * _CAP_MULTIPLE**2),
         respondent_mean=_cap(moments.respondent_mean, large.respondent_mean * _CAP_MULTIPLE),
+        respondent_variance=_cap(
+            moments.respondent_variance, large.respondent_variance * _CAP_MULTIPLE**2
+        ),
     )
 
 

@@ -134,17 +134,18 @@ class TracingProblem:
         recovery_probability = selection_probability * self.answer_rates
         added_variance = self._variance_terms @ (1 / recovery_probability - 1)
         se = np.sqrt(self._complete_data_variance + added_variance)
-        margin = float(se.max() * self._find_final_boundary(_MARGIN_ALPHA))
+        has_looks = not self.request.stops_for_precision
+        margin = float(se.max() * self._find_final_boundary(_MARGIN_ALPHA, has_looks=has_looks))
         return TracingPerformance(se, margin, self._compute_powers(recovery_probability))
 
-    def _find_final_boundary(self, alpha: float) -> float:
-        """Return the critical value at the last planned wave, which allows for the earlier looks.
+    def _find_final_boundary(self, alpha: float, *, has_looks: bool = True) -> float:
+        """Return the critical value at the last planned wave, with or without the earlier looks.
 
         Under a survey it is taken from Student's distribution.
         """
         fractions = np.append(np.cumsum(self.request.waves)[:-1], 1.0)
         looks = Looks.from_fractions(fractions, spending=self.request.spending)
-        level = looks.compute_nominal_levels(alpha)[-1]
+        level = looks.compute_nominal_levels(alpha)[-1] if has_looks else alpha
         design = self.study.survey_design
         if design is None:
             return float(-special.ndtri(level / 2))

@@ -28,11 +28,36 @@ class Intervals(NamedTuple):
     """The degrees of freedom. The tables of estimates take their keys from these fields."""
 
 
-class _ErrorShape(NamedTuple):
+class ErrorShape(NamedTuple):
     """How each estimate's studentised error departs from the normal distribution."""
 
     df: Floats
     skewness: Floats
+
+    @classmethod
+    def from_power_sums(
+        cls, power_sums: tuple[Floats, Floats, Floats], n_pieces: int, design_df: int
+    ) -> "ErrorShape":
+        """Compute both from the sums of d^2, d^3 and d^4 over the n pieces d of each error.
+
+        They are ``2 / (sum d^4 / (sum d^2)^2 - 1 / n)`` and ``sum d^3 / (sum d^2)^1.5``.
+        """
+        squares, cubes, fourth_powers = power_sums
+        variance = np.maximum(squares, 1e-150)
+        relative_variance = fourth_powers / variance**2 - 1 / n_pieces
+        df = np.clip(2 / np.maximum(relative_variance, 1e-12), 1, design_df)
+        return cls(df, cubes / variance**1.5)
+
+    def compute_reach(self, tail: Floats | float) -> tuple[Floats, Floats]:
+        """Return the standard errors below and above an estimate that each leave out `tail`.
+
+        Each is Student's quantile, and the skewness moves one of them further out.
+        """
+        t_quantile = -special.stdtrit(self.df, tail)
+        cornish_fisher = self.skewness * (2 * special.ndtri(tail) ** 2 + 1) / 6
+        below = t_quantile - np.minimum(cornish_fisher, 0)
+        above = t_quantile + np.maximum(cornish_fisher, 0)
+        return below, above
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,31 +126,24 @@ class Linearised:
         )
 
     @cached_property
-    def _error_shape(self) -> _ErrorShape:
-        """The degrees of freedom and the skewness, from the n pieces d of each error.
-
-        They are ``2 / (sum d^4 / (sum d^2)^2 - 1 / n)`` and ``sum d^3 / (sum d^2)^1.5``.
-        """
+    def _error_shape(self) -> ErrorShape:
         squares = self.pieces * self.pieces
-        n_pieces = squares.shape[1]
-        variance = np.maximum(squares.sum(axis=1), 1e-150)
-        relative_variance = np.einsum("ji,ji->j", squares, squares) / variance**2 - 1 / n_pieces
-        df = np.clip(2 / np.maximum(relative_variance, 1e-12), 1, self.design_df)
-        skewness = np.einsum("ji,ji->j", squares, self.pieces) / variance**1.5
-        return _ErrorShape(df, skewness)
+        power_sums = (
+            squares.sum(axis=1),
+            np.einsum("ji,ji->j", squares, self.pieces),
+            np.einsum("ji,ji->j", squares, squares),
+        )
+        return ErrorShape.from_power_sums(power_sums, squares.shape[1], self.design_df)
 
     def _compute_limits(self, tail: Floats | float) -> tuple[Floats, Floats]:
         """Return the lower and upper limits that each leave out the probability `tail`.
 
-        Each lies Student's quantile of standard errors away. The skewness moves one of them further
-        out, and each also gains the standard deviation of any unseen events on its side.
+        Each also gains the standard deviation of any unseen events on its side.
         """
-        shape = self._error_shape
-        t_quantile = -special.stdtrit(shape.df, tail)
-        cornish_fisher = shape.skewness * (2 * special.ndtri(tail) ** 2 + 1) / 6
+        reach_below, reach_above = self._error_shape.compute_reach(tail)
         unseen_below, unseen_above = np.sqrt(self.unseen_variance.T)
-        low = self.estimate - self.se * (t_quantile - np.minimum(cornish_fisher, 0)) - unseen_below
-        high = self.estimate + self.se * (t_quantile + np.maximum(cornish_fisher, 0)) + unseen_above
+        low = self.estimate - self.se * reach_below - unseen_below
+        high = self.estimate + self.se * reach_above + unseen_above
         return low, high
 
 

@@ -77,6 +77,8 @@ def build_design_record(
         record["notes"].append(describe_whole_cluster_loss(design.problem))
     if is_se_shown(design) and np.isfinite(design.se):
         record |= {"target": design.target, "se": design.se, "random_se": design.random.se}
+        low, median, high = design.margin_range().iloc[0]
+        record |= {"margin": median, "margin_range": [low, high]}
     if design.empirical_power is not None:
         record["empirical_power"] = design.empirical_power
     return record | {
@@ -141,7 +143,7 @@ def _is_same_budget(budget: Budget, design_budget: Budget, study: Study) -> bool
 
 def _adjust_to_draw(design: Design, request: Request, n_contacts: int) -> Design:
     """Return the design with the plan's waves, and the money that buys `n_contacts` on average."""
-    schedule = {"waves": request.waves, "spending": request.spending}
+    schedule = {name: getattr(request, name) for name in ("waves", "spending", "stop_for")}
     if any(getattr(design.request, name) != value for name, value in schedule.items()):
         design = replace(design, problem=design.problem.with_request(**schedule))
 

@@ -24,7 +24,7 @@ from bayes_mnar.design.budget import Budget, ValuesByRow
 from bayes_mnar.design.designer import get_request, get_rule
 from bayes_mnar.design.graded.rule import RecordedRule
 from bayes_mnar.design.region.enlargement import enlarge_in_study, note_enlargement
-from bayes_mnar.design.request import Request
+from bayes_mnar.design.request import Request, StopFor
 from bayes_mnar.errors import (
     DesignError,
     format_list,
@@ -99,6 +99,7 @@ def draw_plan(
     spending: Spending | None = None,
     whole_clusters: bool | None = None,
     importance: str | Mapping[str, float] | None = None,
+    stop_for: StopFor | None = None,
 ) -> Plan:
     """Draw the contacts of a design from the missing units of `data`.
 
@@ -134,6 +135,8 @@ def draw_plan(
         Draw the survey's clusters, such as households, with all their contactable members.
     importance : str or dict, optional
         The primary outcome's name, or the outcomes' weights.
+    stop_for : {"evidence", "precision"}, optional
+        As in `robust_design`. The default is the design's own.
 
     Returns
     -------
@@ -158,6 +161,7 @@ def draw_plan(
         spending=spending,
         whole_clusters=whole_clusters,
         importance=importance,
+        stop_for=stop_for,
     )
     data = as_pandas(data)
     full_design = design if isinstance(design, Design) else None

@@ -243,6 +243,11 @@ class FollowUp(Result):
         return self.plan.request.spending if self.plan else "linear"
 
     @property
+    def stops_for_precision(self) -> bool:
+        """Whether the plan's waves stop for the estimates' precision, and not for the test."""
+        return self.plan is not None and self.plan.request.stops_for_precision
+
+    @property
     def chances_ahead(self) -> tuple[Floats, ...]:
         """Each unit's cumulative selection probability after each planned wave still to come."""
         return self.plan.waves[self.wave - 1].chances_ahead if self.plan else ()

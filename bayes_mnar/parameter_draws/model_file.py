@@ -26,7 +26,7 @@ from bayes_mnar.parameter_draws.scenario import Scenario, StatedCovariates
 _TOP_LEVEL = ""
 _ALLOWED_KEYS = {
     _TOP_LEVEL: (
-        *("format_version", "name", "description", "n"),
+        *("format_version", "name", "description", "n", "design_effect"),
         *("model", "values", "covariates", "priors"),
     ),
     "model": tuple(inspect.signature(SelectionModel).parameters),
@@ -101,6 +101,7 @@ def load_scenario(source: FilePath, *, covariates: StatedCovariates | None = Non
             **content["values"],
             covariates=covariates,
             n=content.get("n"),
+            design_effect=content.get("design_effect"),
             priors=model_file.priors,
             name=str(content.get("name", path.stem)),
         )

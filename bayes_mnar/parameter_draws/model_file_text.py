@@ -13,7 +13,9 @@ from bayes_mnar.errors import ModelError
 from bayes_mnar.model.priors import Priors, priors_to_dict
 from bayes_mnar.parameter_draws.draws import Draws
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_VERSION_WITHOUT_DESIGN_EFFECT = 3
+"""Version 4 adds only the key design_effect. Earlier releases can read a file that needs none."""
 ROWS_NOT_STORED = (
     "The covariates are rows of data, which a model file never holds. Keep them beside it, and "
     "read it with load_scenario(path, covariates=rows)."
@@ -42,7 +44,15 @@ def format_model_file(draws: Draws, priors: Priors, name: str) -> str:
         },
         "priors": priors_to_dict(priors),
     }
-    lines = _format_entries({"format_version": FORMAT_VERSION, "name": name or None, "n": draws.n})
+    top_level: dict[str, object] = {
+        "format_version": _VERSION_WITHOUT_DESIGN_EFFECT,
+        "name": name or None,
+        "n": draws.n,
+    }
+    if draws.covariates.design_effect != 1:
+        top_level["format_version"] = FORMAT_VERSION
+        top_level["design_effect"] = draws.covariates.design_effect
+    lines = _format_entries(top_level)
     if has_covariate_rows(draws):
         lines.append(f"# {ROWS_NOT_STORED}")
     for heading, table in tables.items():

@@ -15,7 +15,12 @@ from numpy.typing import ArrayLike
 
 from bayes_mnar import limits
 from bayes_mnar.aliases import FilePath
-from bayes_mnar.data.covariates import Covariates, EmpiricalCovariates, as_covariates
+from bayes_mnar.data.covariates import (
+    Covariates,
+    EmpiricalCovariates,
+    apply_design_effect,
+    as_covariates,
+)
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, format_list, warn
 from bayes_mnar.files import atomic
@@ -35,6 +40,7 @@ from bayes_mnar.parameter_draws.model_file_text import (
     format_model_file,
     has_covariate_rows,
 )
+from bayes_mnar.parameter_draws.summary_figures import read_summary, solve_parameters
 
 Coefficients: TypeAlias = ArrayLike | Mapping[str, float]
 """How a user states coefficients: a list in term order, or a dictionary by term name."""
@@ -71,6 +77,9 @@ class Scenario(Result):
         Priors to keep with the scenario, for `fit` and `prior_draws`.
     name : str, optional
         A name for titles and comparisons.
+    design_effect : float, default 1
+        For covariates that are distributions, what the survey's design multiplies the variance of
+        a complete-data estimate by. The test's power does not depend on it.
     **parameters
         Those of other families: `nu` for the Student-t, `shape` for the gamma and the negative
         binomial, `steps` between an ordinal outcome's cutpoints, and the coefficients of `spread`.
@@ -102,10 +111,12 @@ class Scenario(Result):
         *,
         priors: Mapping[str, object] | None = None,
         name: str = "",
+        design_effect: float | None = None,
         **parameters: object,
     ) -> None:
         """Check the stated values against the model's terms, and keep them as a single draw."""
         population = as_covariates(covariates, require_model(model))
+        population = apply_design_effect(population, design_effect)
         stated = {"beta": beta, "sigma": sigma, "lam": lam, "psi": psi, **parameters}
         terms, values = read_stated_values(
             model, population, lambda parameter: stated.get(parameter.name)
@@ -117,6 +128,59 @@ class Scenario(Result):
         object.__setattr__(self, "priors", read_priors(priors))
         object.__setattr__(self, "name", name)
 
+    @classmethod
+    def from_summary(
+        cls,
+        *,
+        n: int,
+        response_rate: float,
+        prevalence: float | None = None,
+        mean: float | None = None,
+        sd: float | None = None,
+        design_effect: float = 1.0,
+        explained: float = 0.0,
+        difference: float = 0.0,
+        name: str = "",
+    ) -> "Scenario":
+        """Describe a study that has no data yet, by the figures of a grant application.
+
+        Parameters
+        ----------
+        n : int
+            The size of the first sample, with those who will not respond.
+        response_rate : float
+            The share of them who will give the outcome without a follow-up.
+        prevalence : float, optional
+            For a binary outcome, its share in the whole population.
+        mean, sd : float, optional
+            For a numeric outcome, its mean and standard deviation there. It is taken to be normal.
+            The default mean is 0, and has no effect on a budget.
+        design_effect : float, default 1
+            What the survey's clusters, strata and weights multiply the first phase's variance by.
+        explained : float, default 0
+            The share of the outcome's variance that covariates known for everyone explain. They
+            are represented by one standard normal covariate, `x`.
+        difference : float, default 0
+            The nonrespondents' mean or prevalence, less the respondents'.
+        name : str, optional
+            A name for titles and comparisons.
+
+        Returns
+        -------
+        Scenario
+            One with the outcome `y`, whose parameters reproduce these figures.
+
+        Examples
+        --------
+        >>> study = Scenario.from_summary(n=2000, response_rate=0.6, prevalence=0.3)
+        >>> round(study.p_missing, 3)
+        0.4
+        """
+        summary = read_summary(
+            response_rate, prevalence, mean, sd, explained=explained, difference=difference
+        )
+        return cls(**solve_parameters(summary), n=n, design_effect=design_effect, name=name)
+
     @property
     def model(self) -> SelectionModel:
         """The formulas and the link."""
@@ -126,6 +190,11 @@ class Scenario(Result):
     def n(self) -> int:
         """The size of the study."""
         return self.draws.n
+
+    @property
+    def design_effect(self) -> float:
+        """The design effect that was stated, or else 1."""
+        return self.draws.covariates.design_effect
 
     @property
     def beta(self) -> pd.Series:
@@ -175,6 +244,8 @@ class Scenario(Result):
             "priors": self.priors,
         }
         arguments |= {parameter: self.value_of(parameter) for parameter in self.draws.values}
+        if self.design_effect != 1:
+            arguments["design_effect"] = self.design_effect
         arguments |= changes
         return Scenario(**arguments)
 
@@ -186,6 +257,8 @@ class Scenario(Result):
         """
         rng = make_rng(resolve_seed(seed), "generate")
         population = self.draws.covariates
+        if self.design_effect != 1:
+            warn("The generated units are independent, and do not have the design effect.")
         if isinstance(population, EmpiricalCovariates):
             (rows,) = population.resample(rng, 1, self.n)
             frame = population.reference.take(rows).reset_index(drop=True)
@@ -232,7 +305,10 @@ class Scenario(Result):
     def conclusion(self) -> str:
         """Say what share of the outcomes is missing, and whether at random."""
         kind = "not at random" if self.draws.psi.any() else "at random (psi = 0)"
-        return f"{self.p_missing:.1%} of the outcomes are missing, {kind}."
+        text = f"{self.p_missing:.1%} of the outcomes are missing, {kind}."
+        if self.design_effect != 1:
+            text += f" The design effect is {self.design_effect:g}."
+        return text
 
 
 class StatedValues(NamedTuple):

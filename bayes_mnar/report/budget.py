@@ -12,13 +12,13 @@ from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.report.page import Page, Section
 from bayes_mnar.report.sections import MAX_COVARIATES_SHOWN
-from bayes_mnar.workflows.required_budget import RequiredBudget
+from bayes_mnar.workflows.budget_result import RequiredBudget
 
 
 def build_budget_page(budget: RequiredBudget) -> Page:
     """Build the page with the budget, its curve, and all that was assumed to find it."""
     first_sentence, _, details = budget.conclusion().partition(". ")
-    table = budget.to_frame().dropna(axis=1, how="all")
+    table = budget.brief().dropna(axis=1, how="all")
     shown = table.round({"power": 3, "simulated power": 3, "share of missing": 2})
     caption = "" if budget.reachable else "With every missing unit followed up."
     summary = Section("Budget").add_text(details).add_table(table, caption, shown=shown)
@@ -27,6 +27,11 @@ def build_budget_page(budget: RequiredBudget) -> Page:
     caption = f"The predicted {quantity} at each budget."
     sections = [Section("Other budgets").add_figure(budget.plot, caption)]
     if budget.design is not None:
+        sections.insert(0, Section("For an application").add_text(str(budget.paragraph())))
+        if budget.design.request.serves_estimate:
+            caption = "The median of the margin of error, and its 80% predictive range."
+            margins = budget.design.margin_range()
+            sections.insert(1, Section("The margin to expect").add_table(margins, caption))
         favoured = budget.design.favoured()
         if len(favoured):
             covariates = list(favoured.index.unique(0))[:MAX_COVARIATES_SHOWN]
@@ -97,6 +102,8 @@ def _describe_units(draws: Draws) -> list[str]:
     if not isinstance(draws.covariates, IndependentCovariates):
         return [f"{draws.n:,} units, like the {len(draws.covariates.reference):,} rows given."]
     lines = [f"{draws.n:,} independent units."]
+    if draws.covariates.design_effect != 1:
+        lines = [f"{draws.n:,} units, with a design effect of {draws.covariates.design_effect:g}."]
     for name, margin in draws.covariates.margins.items():
         lines.append(f"{name}: {_describe_distribution(margin)}.")
     return lines
@@ -126,6 +133,7 @@ def _build_record_section(design: Design, seed: int | None) -> Section:
     if len(request.waves) > 1:
         shares = ", ".join(f"{share:.3g}" for share in request.waves)
         lines.append(f"Shares of the waves: {shares}, with {request.spending} spending")
+        lines.append(f"The waves stop for {request.stop_for}")
     if design.priors is not None:
         priors = "; ".join(f"{name}: {prior}" for name, prior in design.priors.items())
         lines.append(f"Priors: {priors or 'none stated'}")

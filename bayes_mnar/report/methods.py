@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_mnar.analysis.hypothesis.study_verdict import Verdict
 from bayes_mnar.analysis.response_rates import STAGES, ResponseAnalysis
-from bayes_mnar.analysis.wave_information import has_looks
+from bayes_mnar.analysis.wave_information import has_looks, name_what_allows_for_looks
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.selection import SelectionModel
@@ -171,7 +171,7 @@ def _describe_test(findings: Findings) -> list[str]:
         )
     if has_looks(follow_up):
         sentences.append(
-            "The test and the intervals allow for a look after each planned wave, with a "
+            f"{name_what_allows_for_looks(follow_up)} for a look after each planned wave, with a "
             f"{_SPENDING_NAMES[follow_up.spending]} spending function (Lan and DeMets 1983)."
         )
     return [*sentences, *_describe_verdict(test)]

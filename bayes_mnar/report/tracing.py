@@ -10,7 +10,7 @@ from bayes_mnar.analysis.hypothesis.loss_test import LossTest, run_loss_test
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.response_rates import ResponseAnalysis
 from bayes_mnar.analysis.totals import PopulationTotals
-from bayes_mnar.analysis.wave_information import has_looks
+from bayes_mnar.analysis.wave_information import has_looks, name_what_allows_for_looks
 from bayes_mnar.data.timing import EVENT
 from bayes_mnar.errors import FitError, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
@@ -195,7 +195,7 @@ def _build_methods_section(follow_up: FollowUp, risks: RiskEstimates) -> Section
         + (f", adjusted for {join_names(study.frame)}." if len(study.frame.columns) else ".")
     )
     if has_looks(follow_up):
-        sentences.append("The test and the intervals allow for a look after each wave.")
+        sentences.append(f"{name_what_allows_for_looks(follow_up)} for a look after each wave.")
     return Section("Methods").add_text(" ".join(sentences))
 
 

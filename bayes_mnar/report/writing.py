@@ -22,7 +22,7 @@ from bayes_mnar.report.nonresponse import build_nonresponse_page
 from bayes_mnar.report.page import GENERATOR_TAG, Page
 from bayes_mnar.report.plan_report import build_plan_page
 from bayes_mnar.report.tracing import build_tracing_budget_page, build_tracing_page
-from bayes_mnar.workflows.required_budget import RequiredBudget
+from bayes_mnar.workflows.budget_result import RequiredBudget
 from bayes_mnar.workflows.tracing_budget import TracingBudget
 
 Subject = FollowUp | Plan | MnarTest | JointTest | LossTest | RequiredBudget | TracingBudget

@@ -94,18 +94,41 @@ class Estimator:
             study = ObservedStudy._make(values[survey_order] for values in study)
         terms = self._terms[:, study.rows]
         sample = self._build_double_sample(study, terms)
+        truth = self._compute_true_coefficients(draw)
         try:
             fit = Regression(sample, self._design, terms, logistic=self._target.is_logistic)
             intervals = fit.linearised.compute_intervals(level)
+            if self._population.draws.covariates.design_effect != 1:
+                intervals = self._apply_design_effect(intervals, study, terms, truth)
         except FitError:
             return None
-        truth = self._compute_true_coefficients(draw)
         centred = intervals._replace(
             estimate=intervals.estimate - truth,
             low=intervals.low - truth,
             high=intervals.high - truth,
         )
         return Intervals._make(values[self._reported] for values in centred)
+
+    def _apply_design_effect(
+        self, intervals: Intervals, study: ObservedStudy, terms: Floats, truth: Floats
+    ) -> Intervals:
+        """Rescale the error that complete data would leave, as a stated design effect requires.
+
+        The generated units are independent. The error that the follow-up adds stays as it is.
+        """
+        design_effect = self._population.draws.covariates.design_effect
+        y = self._target.model.to_response(self._population.draws.model.from_response(study.y))
+        sample = DoubleSample.from_complete_data(y, self._weights[study.rows])
+        complete = Regression(sample, None, terms, logistic=self._target.is_logistic).linearised
+        estimate = intervals.estimate + (np.sqrt(design_effect) - 1) * (complete.estimate - truth)
+        se = np.sqrt(intervals.se**2 + (design_effect - 1) * complete.se**2)
+        widening = se / intervals.se
+        return intervals._replace(
+            estimate=estimate,
+            se=se,
+            low=estimate - widening * (intervals.estimate - intervals.low),
+            high=estimate + widening * (intervals.high - intervals.estimate),
+        )
 
     def compute_summands(self, study: ObservedStudy, draw: int, level: float) -> Floats:
         """Return what one study adds to the `AccuracySums`, of shape (sums, coefficients).

@@ -407,6 +407,7 @@ class _Setup:
             Boundaries.from_looks(looks, request.alpha),
             request.alpha,
             self.schedule,
+            stops_at_rejection=not request.stops_for_precision,
         )
 
 
@@ -469,6 +470,11 @@ def _run_simulation(
     notes = _collect_notes(truth, setup, tally)
     if any(classify_psi_prior(source) == "default" for source in sources):
         notes.append(_describe_default_prior(truth, design, request))
+    if request.stops_for_precision and len(request.waves) > 1:
+        notes.append(
+            "The design stops for precision, and not for the test. Every simulated study took all "
+            "its waves."
+        )
     if model is None:
         notes += _describe_model_mismatch(design, models)
     return _build_simulation(setup, tally, wave_tally, compute_accuracy, notes)

@@ -284,6 +284,8 @@ class WaveEngine:
     boundaries: Boundaries
     alpha: float
     schedule: Schedule
+    stops_at_rejection: bool = True
+    """If not, every study takes all its waves, and has ordinary intervals."""
 
     @property
     def _n_looks(self) -> int:
@@ -319,7 +321,7 @@ class WaveEngine:
         # These two have the shape (outcomes, looks, studies).
         pvalues = np.array([[result.pvalue for result in by_look] for by_look in results])
         has_crossed = pvalues < self.boundaries.get_nominal_levels(self.alpha)[:, None]
-        rejects = has_crossed.any(axis=0)
+        rejects = has_crossed.any(axis=0) & self.stops_at_rejection
         stopping_look = np.where(rejects.any(axis=0), rejects.argmax(axis=0), self._n_looks - 1)
 
         n_planned = self._count_planned_contacts(lists[0].effort)
@@ -373,7 +375,9 @@ class WaveEngine:
             for index, look in enumerate(stopping_look):
                 study = fieldwork.observe_study(studies[outcome], lists[outcome], look, index)
                 if study.recovery_probability.all():  # Otherwise no estimate covers all the units.
-                    level = self.boundaries.confidence_levels[look]
+                    level = _CONFIDENCE_LEVEL
+                    if self.stops_at_rejection:
+                        level = self.boundaries.confidence_levels[look]
                     sums += estimator.compute_summands(study, studies[outcome].draw[index], level)
             by_outcome.append(sums)
         return np.hstack(by_outcome)

@@ -28,7 +28,7 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design, robust_design
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.outcome_importance import compute_importance, split_target
-from bayes_mnar.design.request import Purpose, Request
+from bayes_mnar.design.request import Purpose, Request, StopFor
 from bayes_mnar.design.search_options import SearchOptions, choose_shape
 from bayes_mnar.errors import DesignError, ModelError, merge_outcome_notes, run_for_each_outcome
 from bayes_mnar.fieldwork.draw_contacts import ContactOptions, draw_plan_from_studies
@@ -44,6 +44,7 @@ from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.workers import resolve_seed, run_tasks
 from bayes_mnar.parameter_draws.posteriors import DesignSource
 from bayes_mnar.workflows.planning_fit import FitOptions, add_empirical_prior, fit_for_design
+from bayes_mnar.workflows.stopping_rule import choose_stopping_rule
 from bayes_mnar.workflows.tracing_plan import plan_tracing, refuse_options
 
 _MAX_ROUNDS_OF_TERMS = 3
@@ -95,6 +96,7 @@ def auto_plan(
     times: Sequence[float] | float | None = None,
     paradata: str | Sequence[str] = (),
     rates: RelativeRates | None = None,
+    stop_for: StopFor | None = None,
 ) -> Plan:
     """Go from a study's table to a list of contacts by the recommended route.
 
@@ -149,6 +151,9 @@ def auto_plan(
     rates : dict, optional
         Multiples of the design's rate of contact in strata of the paradata, such as
         ``{"reason": {"refused": 0.5, "moved": 2}}``.
+    stop_for : {"precision", "evidence"}, optional
+        Whether the waves stop once the estimates are precise enough, or once the test rejects. The
+        default is the first if the purpose is the estimate, and else the second.
 
     Returns
     -------
@@ -183,6 +188,7 @@ def auto_plan(
         "waves": waves,
         "spending": spending,
         "importance": importance,
+        "stop_for": stop_for,
     }
 
     def attach(studies: tuple[Study, ...]) -> tuple[tuple[Study, ...], ContactOptions]:
@@ -231,6 +237,9 @@ def auto_plan(
 
     fit = fit_automatically(prepared, FitOptions(priors, psi_from, psi_varies, seed, progress))
     has_test_options = se_tolerance is not None or criterion is not None or algorithm == 2
+    purpose = purpose or fit.choose_purpose(shape, has_test_options=has_test_options)
+    stopping = choose_stopping_rule(stop_for, purpose, request.waves)
+    request_options["stop_for"] = stopping.stop_for
     design = robust_design(
         fit.source,
         shape=shape,
@@ -238,13 +247,13 @@ def auto_plan(
         criterion=criterion,
         covariates=covariates,
         progress=progress,
-        purpose=purpose or fit.choose_purpose(shape, has_test_options=has_test_options),
+        purpose=purpose,
         **request_options,
     )
     request = replace(design.request, whole_clusters=whole_clusters)
     plan = draw_plan_from_studies(design, request, studies, data, contact_options)
     design_choice = Note(_describe_design_choice(design), Kind.CHOICE)
-    return replace(plan, notes=(*plan.notes, *fit.choices, design_choice))
+    return replace(plan, notes=(*plan.notes, *fit.choices, design_choice, *stopping.choices))
 
 
 def choose_model_defaults(*, drop_incomplete: bool) -> dict[str, str]:

@@ -16,6 +16,7 @@ import pandas as pd
 
 from bayes_mnar.data.residuals import describe_residuals, tabulate_residual_checks
 from bayes_mnar.design import Design
+from bayes_mnar.design.budget import EqualValues
 from bayes_mnar.design.designer import Designer, evaluate_rule
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.enlargement import enlarge_for_budget
@@ -24,8 +25,6 @@ from bayes_mnar.errors import merge_outcome_notes
 from bayes_mnar.model.region import EVERYONE
 
 # The two kinds of design, which also label the rows and columns of tables.
-MIN_ANSWERS = 20
-"""With fewer, an estimate's interval is far wider than its standard error predicts."""
 OPTIMAL = "optimal design"
 RANDOM = "random recovery"
 
@@ -204,6 +203,16 @@ class BudgetSearch:
         return self._designs[rule_budget, n_contacts]
 
 
+def get_power(design: Design) -> float:
+    """Return the power of the test for MNAR, as a `Measure`."""
+    return design.power
+
+
+def get_negative_margin(design: Design) -> float:
+    """Return minus the margin of error, which grows with the budget as a `Measure` must."""
+    return -design.margin
+
+
 def count_missing_units(problem: Problem) -> int:
     """Return the study's contactable missing units, or else the most that any draw expects."""
     if problem.study is not None:
@@ -216,6 +225,8 @@ def compute_mean_cost(problem: Problem) -> float:
 
     The total cost is a mean over sampled draws, or else that of the dearest scenario.
     """
+    if isinstance(problem.budget.cost, EqualValues):
+        return problem.budget.cost.value
     group_totals = []
     for covariates, expected_missing in problem.missing_by_row:
         total_by_draw = expected_missing @ problem.budget.compute_costs(covariates)

@@ -18,7 +18,7 @@ from bayes_mnar import limits
 from bayes_mnar.design import Design
 from bayes_mnar.design.estimate_objective import compute_estimate_variances, get_variance_tables
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.request import Request
+from bayes_mnar.design.request import MIN_ANSWERS, Request
 from bayes_mnar.design.standard_error import Estimand, build_target
 from bayes_mnar.display import format_number
 from bayes_mnar.errors import DesignError, FitError, format_list, warn
@@ -474,3 +474,8 @@ def set_binary_effect(source: DrawSource, size: float, formula: str | None) -> D
             "effect= (--effect) is a log odds ratio, such as 0.69 for twice the odds."
         ) from error
     return set_coefficient(coefficient)
+
+
+def count_min_contacts(problem: Problem) -> int:
+    """Return the contacts that are expected to give `MIN_ANSWERS` answers."""
+    return math.ceil(MIN_ANSWERS / compute_mean_answer_rate(problem) - 1e-9)

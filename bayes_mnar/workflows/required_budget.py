@@ -1,16 +1,16 @@
 """`required_budget`: the fewest follow-ups that reach a power, a margin of error, or both.
 
-This file checks the arguments, and builds the result with its table and notes. The search itself
-is in `budget_search`. The power is that of the test for MNAR, which `budget_simulation` confirms,
-or that of the test of a treatment effect, which `effect_power` gives.
+This file checks the arguments, and builds the table and notes of a `budget_result`. The search is
+in `budget_search`, and the choice of the first sample's size in `money_split`. The power is that of
+the test for MNAR, which `budget_simulation` confirms, or that of the test of a treatment effect,
+which `effect_power` gives.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,6 @@ from bayes_mnar.design.description import (
     EMPIRICAL_POWER_COLUMN,
     EXPECTED_CONTACTS_COLUMN,
     describe_margins_of_error,
-    describe_performance,
     has_waves,
 )
 from bayes_mnar.design.design_sources import (
@@ -35,9 +34,9 @@ from bayes_mnar.design.design_sources import (
 from bayes_mnar.design.designer import attach_source, evaluate_rule
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.request import Purpose, Request, read_wave_shares
+from bayes_mnar.design.request import MIN_ANSWERS, Purpose, Request, StopFor, read_wave_shares
 from bayes_mnar.design.search_options import SearchOptions, choose_shape
-from bayes_mnar.display import Result, format_number
+from bayes_mnar.display import format_number
 from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.region import Shape
@@ -45,10 +44,8 @@ from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.workers import DaskClient, progress_bar, resolve_seed
 from bayes_mnar.parameter_draws.empirical_prior import classify_psi_prior
 from bayes_mnar.parameter_draws.posteriors import DesignSource, Posteriors
-from bayes_mnar.plots.designs import plot_budget_curve
-from bayes_mnar.workflows.budget_curves import add_zero_budget
+from bayes_mnar.workflows.budget_result import RequiredBudget
 from bayes_mnar.workflows.budget_search import (
-    MIN_ANSWERS,
     OPTIMAL,
     RANDOM,
     BudgetSearch,
@@ -60,134 +57,29 @@ from bayes_mnar.workflows.budget_search import (
     compute_mean_cost,
     count_missing_units,
     find_budget_for_power,
+    get_negative_margin,
+    get_power,
 )
 from bayes_mnar.workflows.budget_simulation import SimulatedPower
 from bayes_mnar.workflows.effect_power import (
     DEFAULT_TRIALS,
     Effect,
     check_effect,
-    compute_mean_answer_rate,
+    count_min_contacts,
     set_binary_effect,
 )
 from bayes_mnar.workflows.fixed_psi import set_odds_ratio
+from bayes_mnar.workflows.money_split import Split
 from bayes_mnar.workflows.tracing_budget import TracingBudget, find_tracing_budget
 from bayes_mnar.workflows.tracing_plan import refuse_options
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _DEFAULT_POWER = 0.8
 _NEAR_SMALLEST_MARGIN = 1.1
 """A margin of error below this multiple of the smallest possible one gets a note."""
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class RequiredBudget(Result):
-    """The fewest follow-ups for a target, with the best design and with random recovery."""
-
-    target: float | None
-    """The power that was asked for, if any."""
-    reachable: bool
-    """Whether any budget reaches the power and the margin of error."""
-    most_power: float
-    """The power when every missing unit is followed up."""
-    design: Design | None
-    """The design at the recommended budget, or None if the target cannot be reached."""
-    table: pd.DataFrame
-    """A row for the best design, and one for random recovery."""
-    _search: BudgetSearch
-    everyone: Design
-    """The design that follows up every missing unit."""
-    notes: tuple[str, ...] = ()
-    margin: float | None = None
-    """The margin of error that was asked for, if any."""
-    seed: int | None = None
-    _effect: Effect | None = None
-
-    @property
-    def effect(self) -> float | None:
-        """The effect that the power is to detect, or None if it is that of the test for MNAR."""
-        return None if self._effect is None else self._effect.size
-
-    @property
-    def n_recover(self) -> int | None:
-        """The recommended number of follow-ups, or None if the target cannot be reached."""
-        return None if self.design is None else round(self.table["follow-ups"].iloc[0])
-
-    @property
-    def money(self) -> float | None:
-        """The recommended sum, if costs were given and the target can be reached."""
-        return None if self.design is None else self.design.budget.money
-
-    @cached_property
-    def curve(self) -> pd.DataFrame:
-        """The predicted power by number of follow-ups, or without a target power the margin."""
-        if not self.target:
-            return -self._search.compute_curves(_get_negative_margin)
-        if self._effect:
-            return self._search.compute_curves(self._effect.predict_power)
-        return add_zero_budget(self._search.compute_curves(_get_power), self._search.problem.alpha)
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the power, or the margin of error, against the number of follow-ups."""
-        quantity = "power" if self.target else "margin of error"
-        points = []
-        if self.reachable:
-            budgets = self.table[self.curve.index.name]
-            points = list(zip(budgets, self.table[quantity], strict=True))
-        return plot_budget_curve(self.curve, points, self.target or self.margin, ax, quantity)
-
-    @property
-    def title(self) -> str:
-        """The power and the margin of error that the budget is for."""
-        aims = []
-        if self.target and self._effect:
-            aims.append(f"power {self.target:g} to detect {self._effect.description}")
-        elif self.target:
-            aims.append(f"power {self.target:g} in the test for MNAR")
-        if self.margin:
-            aims.append(f"a margin of error of {self.margin:g}")
-        return f"Follow-ups needed for {' and '.join(aims)}"
-
-    def to_frame(self) -> pd.DataFrame:
-        """Return the budget and its figures, for the best design and for random recovery."""
-        return self.table.copy()
-
-    def conclusion(self) -> str:
-        """State the recommended budget and what it gives, or why no budget is enough."""
-        if self.design is None:
-            return self._explain_unreachable()
-        count = f"{self.n_recover:,}"
-        if has_waves(self.design):
-            count = f"at most {count}"
-        advice = f"Follow up {count} missing units {self.design.rule.manner}"
-        random_budget = f"{self.table.loc[RANDOM, 'follow-ups']:,.0f}"
-        if self.money is not None:
-            advice += f", for {self.money:,.6g} in all"
-            random_budget += f", for {self.table.loc[RANDOM, 'money']:,.6g}"
-        if self._effect:
-            figures = self._effect.describe_performance(self.design)
-        else:
-            figures = " ".join(describe_performance(self.design))
-        return f"{advice}. Random recovery needs {random_budget}. {figures}"
-
-    def _explain_unreachable(self) -> str:
-        """Say which aim is missed even if every missing unit is followed up, and what to do."""
-        if self.margin:
-            smallest_margin = self.table["margin of error"].iloc[0]
-            if smallest_margin > self.margin:
-                return (
-                    f"A margin of error of {self.margin:g} cannot be reached: following up every "
-                    f"missing unit gives {smallest_margin:.3g}. Only a larger study would do."
-                )
-        if self._effect and self.target:
-            return self._effect.explain_unreachable(self.everyone, self.target, self.most_power)
-        return (
-            f"Power {self.target:g} cannot be reached: recovering every missing outcome gives "
-            f"{self.most_power:.3f}. Lower the target, plan for the smallest odds_ratio= "
-            "(--odds-ratio) that matters or for a margin= (--margin), or see detectable_psi for "
-            "what the study can detect."
-        )
+_MAX_EXCESS_MARGIN = 1.05
+"""There is a warning if the likely margin is above this multiple of the one that was asked for."""
+_LIKELY_TOLERANCE = 0.05
+"""The likely margin is simulated, which is too rough to fix its budget more closely."""
 
 
 def required_budget(
@@ -221,6 +113,9 @@ def required_budget(
     importance: str | Mapping[str, float] | None = None,
     times: Sequence[float] | float | None = None,
     hazard_ratio: float | None = None,
+    stop_for: StopFor | None = None,
+    sample_cost: float | None = None,
+    money: float | None = None,
 ) -> RequiredBudget | TracingBudget:
     """Find the fewest follow-ups that reach a power, a margin of error, or both.
 
@@ -250,7 +145,7 @@ def required_budget(
         As in `robust_design`. The budget counts contacts, not answers.
     floor, se_tolerance, criterion, tail : optional
         As in `robust_design`. The default criterion is the power.
-    cost : array-like or callable, optional
+    cost : float, array-like or callable, optional
         As in `robust_design`. The least `money` is then found.
     purpose : {"test", "estimate", "both"}, optional
         The design's purpose. The default follows from which of `power` and `margin` are given.
@@ -261,17 +156,27 @@ def required_budget(
         As in `simulate_power`.
     waves, spending, importance : optional
         As in `robust_design`. A list of waves gives their proportions. The budget is the most that
-        they take, and the table adds the contacts expected if they stop once the test rejects.
+        they take, and the table adds the contacts that are expected.
     times : list of float, optional
         For the fit of a censored outcome, the times by which the risk is wanted. The `margin` is
         then for each of those risks, and the `power` for the test of informative loss.
     hazard_ratio : float, optional
         For such a fit, the hazard ratio after loss to plan for, in place of its prior.
+    stop_for : {"evidence", "precision"}, optional
+        As in `robust_design`. Waves that stop for precision need no more contacts for a `margin`
+        than one wave. The default is "evidence", or with `sample_cost` "precision".
+    sample_cost : float, optional
+        What a unit of the first sample costs, whether or not it responds. With it and `cost`, the
+        size of that sample is chosen too, so that the `margin` costs least in all. The source must
+        have no data.
+    money : float, optional
+        With `sample_cost`, a total sum in place of the `margin`, which is then made least.
 
     Returns
     -------
     RequiredBudget or TracingBudget
-        `n_recover` and the `design` for it, beside what random recovery needs.
+        `n_recover` and the `design` for it, beside what random recovery needs. With `sample_cost`,
+        `n` is the first sample's size and `money` the total.
 
     Examples
     --------
@@ -280,12 +185,19 @@ def required_budget(
     >>> budget = bm.required_budget(truth, margin=0.55)
     >>> budget.design.margin <= 0.55
     True
+    >>> study = bm.Scenario.from_summary(n=2000, response_rate=0.5, prevalence=0.3)
+    >>> split = bm.required_budget(study, margin=0.03, cost=120, sample_cost=20)
+    >>> split.n, split.n_recover
+    (1225, 354)
     """
     seed = resolve_seed(seed)
     has_size_to_detect = any(size is not None for size in (odds_ratio, effect, hazard_ratio))
-    if power is None and (margin is None or has_size_to_detect):
+    if power is None and (has_size_to_detect or (margin is None and money is None)):
         power = _DEFAULT_POWER
     _check_margin(margin)
+    split = Split.from_arguments(sample_cost, money, cost=cost, margin=margin, power=power)
+    if split is not None and purpose != "test":
+        stop_for = stop_for or "precision"
     budget_options: dict[str, Any] = {
         # The search puts each budget that it tries in the place of this one.
         "c1": 1.0 if cost is None else None,
@@ -295,6 +207,7 @@ def required_budget(
         "alpha": alpha,
         "floor": floor,
         "waves": read_wave_shares(waves),
+        "stop_for": stop_for,
         "spending": spending,
         "margin": margin,
     }
@@ -303,6 +216,7 @@ def required_budget(
         other_options |= {"covariates": covariates, "weights": weights, "target": target}
         other_options |= {"se_tolerance": se_tolerance, "criterion": criterion}
         other_options |= {"importance": importance, "replicates": replicates or None}
+        other_options |= {"sample_cost": sample_cost}
         refuse_options(
             {name: value is not None for name, value in other_options.items()}
             | {"purpose": purpose not in (None, "estimate"), "shape": shape == "cuboid"}
@@ -318,7 +232,7 @@ def required_budget(
     truth = source if odds is None else odds.apply()
     request = Request.from_arguments(
         get_first_draws(truth),
-        purpose=purpose or _choose_purpose(power, margin, effect),
+        purpose=purpose or _choose_purpose(power, margin or money, effect),
         target=target,
         se_tolerance=se_tolerance,
         importance=importance,
@@ -332,7 +246,7 @@ def required_budget(
         }
     if power is not None:
         power = request.require_power_aim(power)
-    if margin is not None and not request.serves_estimate:
+    if (margin or money) and not request.serves_estimate:
         raise DesignError("A margin of error needs purpose='estimate' or 'both'.")
     # Refuses a shape that cannot serve the request.
     choose_shape(request, SearchOptions(shape=shape, covariates=covariates))
@@ -342,6 +256,8 @@ def required_budget(
     problem = Problem.from_source(truth, weights, request)
     criterion = criterion or ("mean" if request.purpose == "estimate" else "power")
     options = SearchOptions(get_objective(algorithm), shape, criterion, tail, covariates)
+    if split is not None:
+        problem = split.choose_first_sample(problem, options)
     simulation = SimulatedPower(
         problem, parts, probabilities, replicates, seed=seed, workers=workers, client=client
     )
@@ -352,8 +268,9 @@ def required_budget(
     mean_cost = None if cost is None else compute_mean_cost(problem)
     search = BudgetSearch(problem, options, mean_cost)
 
+    margin = problem.request.margin  # For a sum of money, the split has found it.
     question = _Question(source, search, power, margin, odds, stated_effect, simulation, seed)
-    result = _answer_question(question, progress=progress)
+    result = replace(_answer_question(question, progress=progress), _split=split)
     return replace(result, notes=tuple(_collect_notes(question, result)))
 
 
@@ -409,15 +326,6 @@ def _choose_purpose(power: float | None, margin: float | None, effect: float | N
     return "estimate" if power is None else "both"
 
 
-def _get_power(design: Design) -> float:
-    return design.power
-
-
-def _get_negative_margin(design: Design) -> float:
-    """Return minus the margin of error, which grows with the budget as a `Measure` must."""
-    return -design.margin
-
-
 @dataclass(frozen=True, eq=False)
 class _Question:
     """The checked arguments of `required_budget`."""
@@ -436,7 +344,7 @@ class _Question:
     @property
     def predict_power(self) -> Measure:
         """The function that gives a design's power by the formula."""
-        return self.effect.predict_power if self.effect else _get_power
+        return self.effect.predict_power if self.effect else get_power
 
     @property
     def power_check(self) -> PowerCheck:
@@ -448,9 +356,7 @@ class _Question:
     @cached_property
     def min_contacts(self) -> int:
         """The contacts that give `MIN_ANSWERS` answers, or 0 if no interval is aimed at."""
-        if not (self.effect or self.margin):
-            return 0
-        return math.ceil(MIN_ANSWERS / compute_mean_answer_rate(self.search.problem) - 1e-9)
+        return count_min_contacts(self.search.problem) if self.effect or self.margin else 0
 
 
 def _answer_question(question: _Question, *, progress: bool | None) -> RequiredBudget:
@@ -463,8 +369,8 @@ def _answer_question(question: _Question, *, progress: bool | None) -> RequiredB
             guide = rough_search.compute_random_curve(question.predict_power)
             power_goal = Goal(question.predict_power, question.power, guide)
         if question.margin:
-            guide = rough_search.compute_random_curve(_get_negative_margin)
-            margin_goal = Goal(_get_negative_margin, -question.margin, guide)
+            guide = rough_search.compute_random_curve(get_negative_margin)
+            margin_goal = Goal(get_negative_margin, -question.margin, guide)
         solutions = {}
         rows = {}
         for kind in (RANDOM, OPTIMAL):
@@ -579,9 +485,41 @@ def _collect_notes(question: _Question, result: RequiredBudget) -> list[str]:
             "hardly less. So if the outcome varies a few percent more than predicted, this budget "
             "misses the margin by those few percent, and only a far larger one would meet it."
         )
+    if question.margin and design is not None:
+        notes += _note_likely_margin(search, design, question.margin)
+    if not question.power and has_waves(everyone) and not everyone.request.stops_for_precision:
+        notes.append(
+            "This budget pays for intervals that allow the test to end the waves. If only the "
+            "estimate matters, stop_for='precision' (--stop-for) needs fewer contacts."
+        )
     if question.power:
         notes += _collect_power_notes(question, question.power, result)
     return notes
+
+
+def _note_likely_margin(search: BudgetSearch, design: Design, margin: float) -> list[str]:
+    """Warn if the study will probably miss the margin, and say what it would then take."""
+    likely_margin = design.margin_range()["median"].iloc[0]
+    if likely_margin <= _MAX_EXCESS_MARGIN * margin:
+        return []
+
+    def get_negative_likely_margin(candidate: Design) -> float:
+        return -candidate.margin_range()["median"].iloc[0]
+
+    text = (
+        f"The margin will probably be nearer {format_number(likely_margin, digits=2)} than "
+        f"{margin:g}. The budget rests on the model's standard error, and intervals are wider than "
+        "that implies if the outcome is rare or skewed, or the answers are few."
+    )
+    if get_negative_likely_margin(search.make_complete_follow_up()) < -margin:
+        return [warn(f"{text} Even following up everyone would probably miss it.")]
+    guide = search.with_fewer_draws().compute_random_curve(get_negative_margin)
+    goal = Goal(get_negative_likely_margin, -margin, guide)
+    above = search.count_contacts(design)
+    larger = search.find_least_design(OPTIMAL, goal, above=above, tolerance=_LIKELY_TOLERANCE)
+    return [
+        warn(f"{text} An even chance of it takes about {_count_follow_ups(larger):,} contacts.")
+    ]
 
 
 def _say_which_power(question: _Question) -> list[str]:
@@ -632,8 +570,8 @@ def _describe_empirical_budget(search: BudgetSearch, everyone: Design, target_po
     assert everyone.empirical_weights is not None
     problem = replace(search.problem, weights=everyone.empirical_weights)
     reweighted = replace(search, problem=problem)
-    guide = reweighted.with_fewer_draws().compute_random_curve(_get_power)
-    design = reweighted.find_least_design(RANDOM, Goal(_get_power, target_power, guide), above=0)
+    guide = reweighted.with_fewer_draws().compute_random_curve(get_power)
+    design = reweighted.find_least_design(RANDOM, Goal(get_power, target_power, guide), above=0)
     return f"{opening} random recovery needs {_count_follow_ups(design):,}. {advice}"
 
 

@@ -15,13 +15,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.bayes.survival import SurvivalPosterior, describe_psi_prior
-from bayes_mnar.design.request import Request
+from bayes_mnar.design.request import MIN_ANSWERS, Request
 from bayes_mnar.design.tracing import TracingProblem
 from bayes_mnar.display import Result, format_number
 from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots.designs import plot_budget_curve
-from bayes_mnar.workflows.budget_search import MIN_ANSWERS, OPTIMAL, RANDOM
+from bayes_mnar.workflows.budget_search import OPTIMAL, RANDOM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

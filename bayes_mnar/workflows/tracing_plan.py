@@ -23,6 +23,7 @@ from bayes_mnar.fieldwork.draw_contacts import ContactOptions, draw_plan_from_st
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.model.survival import refuse_survival_outcome
 from bayes_mnar.notes import Kind, Note
+from bayes_mnar.workflows.stopping_rule import choose_stopping_rule
 
 
 def refuse_options(is_given: Mapping[str, bool]) -> None:
@@ -46,6 +47,8 @@ def plan_tracing(
     study = studies[0]
     posterior = approximate_survival(study, priors, contact_options.seed)
     request = Request.from_arguments(posterior, purpose="estimate", **request_options)
+    stopping = choose_stopping_rule(request_options["stop_for"], "estimate", request.waves)
+    request = replace(request, stop_for=stopping.stop_for)
     problem = TracingProblem(posterior.select_design_draws(), request)
 
     budget = request.budget
@@ -54,11 +57,12 @@ def plan_tracing(
     rates[study.missing] = lost_rates
     rule = RecordedRule(ValuesByRow("chance", study.covariates, rates))
     plan = draw_plan_from_studies(rule, request, studies, data, contact_options)
+    choices = _describe_choices(posterior, has_stated_prior=bool(priors))
     return replace(
         plan,
         priors={"psi": posterior.psi_prior},
         expected=plan.expected | _record_predictions(problem, plan),
-        notes=(*plan.notes, *_describe_choices(posterior, has_stated_prior=bool(priors))),
+        notes=(*plan.notes, *choices, *stopping.choices),
     )
 
 

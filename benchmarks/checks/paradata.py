@@ -5,7 +5,7 @@ python benchmarks/checks/paradata.py anes    # precision on real calls; needs BA
 
 A generated study has 2,000 units, of which about 35% are missing at random, and 200 contacts. A
 nonrespondent's reason is more often "refused" if the outcome is high. Refusers are contacted at a
-third of the rate of the others. "Ignored" hides the same rates from the plan, as costs.
+third of the rate of the others.
 
 In the election studies, 739 people gave no interview after the election. Their turnout is known
 from the election offices, and their paradata are the number of calls and the final result.
@@ -27,7 +27,7 @@ import bayes_mnar as bm
 N_UNITS = 2000
 
 
-def run_study(seed, *, binary=False, answer_rates=(1, 1), waves=None, ignored=False) -> dict:
+def run_study(seed, *, binary=False, answer_rates=(1, 1), waves=None) -> dict:
     rng = np.random.default_rng([13, seed])
     x, residuals = rng.normal(size=(2, N_UNITS))
     y, truth = x + residuals, 0.0
@@ -41,8 +41,7 @@ def run_study(seed, *, binary=False, answer_rates=(1, 1), waves=None, ignored=Fa
     answers = rng.random(N_UNITS) < np.where(refused, *answer_rates)
 
     options = {"paradata": ["reason"], "rates": {"reason": {"refused": 1 / 3}}, "n_recover": 200}
-    if ignored:
-        options = {"cost": pd.Series(np.where(refused & is_missing, 9.0, 1.0)), "money": 600}
+    options["stop_for"] = "evidence"
     plan = bm.auto_plan(data, "y ~ x", missingness="x + y", waves=waves, seed=seed, **options)
     while True:
         contacts = plan.contacts.index
@@ -59,9 +58,10 @@ def check_level(n_studies: int) -> None:
     cases = {
         "normal outcome": {},
         "binary outcome, 14% events": {"binary": True},
-        "40% of refusers answer, and 80% of the others": {"answer_rates": (0.4, 0.8)},
-        "the same in three waves": {"answer_rates": (0.4, 0.8), "waves": 3},
-        "ignored": {"ignored": True},
+        "three waves; 40% of refusers answer, and 80% of the others": {
+            "answer_rates": (0.4, 0.8),
+            "waves": 3,
+        },
     }
     for name, options in cases.items():
         results = repeat_studies(partial(run_study, **options), n_studies)

@@ -85,7 +85,7 @@ def run_study(seed, *, informative, designed=True, found=1.0, waves=None, reason
     data, complete = generate_cohort(rng, informative=informative, **cohort)
     options = {"survey": bm.Survey(cluster="clinic")} if cohort.get("clusters") else {}
     if waves:
-        options["waves"] = waves
+        options |= {"waves": waves, "stop_for": "evidence"}
     if reason:  # Those who die are more often said to be ill, and the ill are favoured.
         is_ill = rng.random(len(data)) < np.where(complete["dead"] == 1, 0.6, 0.2)
         data["reason"] = pd.Series(np.where(is_ill, "ill", "other")).where(data["dead"].isna())

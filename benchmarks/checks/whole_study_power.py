@@ -27,7 +27,13 @@ def main(replicates):
     warnings.simplefilter("ignore", bm.MnarWarning)
     data = load_rand_study()
     for left_side in ("mhi", "mdvis + mhi + binexp"):
-        plan = bm.auto_plan(data, f"{left_side} ~ {COVARIATES}", waves=[50, 50, 100, 200], seed=1)
+        plan = bm.auto_plan(
+            data,
+            f"{left_side} ~ {COVARIATES}",
+            waves=[50, 50, 100, 200],
+            stop_for="evidence",
+            seed=1,
+        )
         simulation = bm.simulate_power(
             plan.design.source, plan.design, replicates=replicates, seed=1
         )

@@ -201,7 +201,7 @@ def test_ineligible_contacts_leave_the_population(cohort):
 
 def test_waves_share_the_level_and_widen_the_intervals(cohort):
     data, complete = cohort
-    plan = plan_tracing(data, waves=[60, 140])
+    plan = plan_tracing(data, waves=[60, 140], stop_for="evidence")
     first = plan.record(trace(plan, complete).iloc[:50])
     test = bm.mnar_test(first)
     assert test.pvalue > test.test.pvalue and test.advice().stop == test.rejected

@@ -1,8 +1,9 @@
 """Advice after a wave: whether to stop, and how likely the planned waves are to meet an aim.
 
-One aim is always evidence against MAR. The user may add a margin of error for the estimates, and a
-bound on their bias under MAR. The probabilities are predictive: the scores at the later looks are
-simulated from their posterior, under the empirical prior on psi.
+A plan that stops for evidence has the aim of rejecting MAR. One that stops for precision has the
+aim that the remaining waves would hardly narrow any interval. The user may add a margin of error
+for the estimates, and a bound on their bias under MAR. The probabilities are predictive: the scores
+at the later looks are simulated from their posterior, under the empirical prior on psi.
 """
 
 from collections.abc import Mapping
@@ -15,6 +16,13 @@ import pandas as pd
 
 from bayes_mnar.analysis.estimates.estimate import estimate
 from bayes_mnar.analysis.hypothesis.evidence import Evidence
+from bayes_mnar.analysis.hypothesis.later_margins import (
+    ORDINARY_CRITICAL_VALUE,
+    Margin,
+    Shortfall,
+    find_shortfall,
+)
+from bayes_mnar.design.request import MIN_ANSWERS, MIN_NARROWING, StopFor
 from bayes_mnar.display import Result, format_pvalue
 from bayes_mnar.errors import MnarError, suggest_name, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
@@ -23,16 +31,18 @@ from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE
 from bayes_mnar.notes import split_by_severity
 from bayes_mnar.numerics.compiled import Flags, Floats
 
-Reason = Literal["evidence", "margin", "bias", "budget"]
-"""Why to stop: one of the three kinds of aim is met, or no planned wave is left."""
+Reason = Literal["evidence", "margin", "bias", "precision", "budget"]
+"""Why to stop: one of the four kinds of aim is met, or no planned wave is left."""
 Thresholds = float | Mapping[str, float] | None
 """A margin of error or a bias to get below: one for all outcomes, one for some by name, or none."""
 
 _CONFIDENCE_LEVEL = 0.95
+_NARROWING = "narrowing to come"
 _REASONS_IN_WORDS = {
     "evidence": "there is evidence against missing at random",
     "margin": "the margin of error is met",
     "bias": "the bias of assuming missing at random is shown to be below the size named",
+    "precision": "the remaining waves would narrow each interval by less than a tenth",
     "budget": "the planned budget is spent",
 }
 
@@ -44,14 +54,30 @@ class Advice(Result):
     reason: Reason | None
     """Why to stop, or None to go on."""
     probability: float
-    """The predictive probability that an aim is met by the last planned wave."""
+    """The predictive probability that an aim is met by the last planned wave. For a plan that
+    stops for precision it is that of the stated margin or bias, and 1 if neither is stated."""
     table: pd.DataFrame
-    """Each aim's figure `now`, the figure `needed`, whether it is `met`, and its `probability`."""
+    """Each aim's figure `now`, the figure `needed`, whether it is `met`, and its `probability`.
+    The p-value has a row even if the plan does not stop for it."""
     contacts_left: int
     """The number of contacts in the planned waves to come."""
     pending: int
     """The number of contacts who may yet answer."""
     notes: tuple[str, ...] = ()
+    stop_for: StopFor = "evidence"
+    """The plan's rule."""
+    narrowing: float | None = None
+    """Under the rule "precision", the largest share by which the rest would narrow an interval."""
+    shortfall: Shortfall | None = None
+    """What the stated margin would take, if the planned waves are predicted to miss it."""
+
+    @property
+    def contacts_needed(self) -> int | None:
+        """The contacts in all that a stated margin would take, if the planned waves will miss it.
+
+        It is None if they will not, or if no number of contacts would reach it.
+        """
+        return None if self.shortfall is None else self.shortfall.n_contacts
 
     @property
     def stop(self) -> bool:
@@ -62,6 +88,8 @@ class Advice(Result):
     def title(self) -> str:
         """The advice in one sentence."""
         text = "Go on: nothing is settled yet."
+        if self.stop_for == "precision":
+            text = "Go on: the estimates can still gain precision."
         if self.reason:
             text = f"Stop: {_REASONS_IN_WORDS[self.reason]}."
         return f"Provisional advice. {text}" if self.pending else text
@@ -72,27 +100,47 @@ class Advice(Result):
 
     def brief(self) -> pd.DataFrame:
         """Return the table as it is printed, with the p-value as text."""
-        table = self.table.round({"probability": 2}).astype({"now": object})
+        table = self.table.round({"probability": 2})
+        if self.stop_for == "precision":
+            return table.drop("p-value")
+        table = table.astype({"now": object})
         table.loc["p-value", "now"] = format_pvalue(table.loc["p-value", "now"])
         return table
 
     def conclusion(self) -> str:
         """Say what the remaining contacts would bring."""
+        if self.stop_for == "precision":
+            sentences = [self._describe_gain_in_precision()]
+        else:
+            sentences = [self._describe_gain_in_evidence()]
+        if self.shortfall is not None:
+            sentences.append(self.shortfall.describe())
+        if self.pending:
+            sentences.append(f"Record the {self.pending:,} pending contacts before you decide.")
+        return " ".join(sentences)
+
+    def _describe_gain_in_evidence(self) -> str:
         contacts = f"{self.contacts_left:,} contacts"
         if self.reason is None:
-            text = (
+            return (
                 f"The chance that the remaining {contacts} settle it is {self.probability:.0%}, "
                 "given the results so far and effects of the sizes seen in real studies."
             )
-        elif self.reason == "budget":
-            text = "A further wave would narrow the estimates, but the test's level is spent."
-        elif self.contacts_left:
-            text = f"Stopping saves {contacts}, which would still narrow the estimates."
-        else:
-            text = "No planned wave is left."
-        if self.pending:
-            text += f" Record the {self.pending:,} pending contacts before you decide."
-        return text
+        if self.reason == "budget":
+            return "A further wave would narrow the estimates, but the test's level is spent."
+        if self.contacts_left:
+            return f"Stopping saves {contacts}, which would still narrow the estimates."
+        return "No planned wave is left."
+
+    def _describe_gain_in_precision(self) -> str:
+        if not self.contacts_left:
+            return "No planned wave is left."
+        contacts = f"The remaining {self.contacts_left:,} contacts"
+        if self.narrowing is None:
+            return f"{contacts} are needed: there are too few answers yet to judge the precision."
+        n_intervals = self.table.index.str.startswith(_NARROWING).sum()
+        intervals = "the interval by about" if n_intervals == 1 else "the intervals by up to"
+        return f"{contacts} would narrow {intervals} {self.narrowing:.0%}."
 
 
 class _Aim(NamedTuple):
@@ -104,11 +152,15 @@ class _Aim(NamedTuple):
     threshold: float
     is_met_later: Flags
     """Of shape (later looks, draws): whether the figure is below it in each simulated future."""
+    shortfall: Shortfall | None = None
+    """For a margin that the planned waves are predicted to miss, what it would take."""
+    is_reliable: bool = True
+    """Whether the figure rests on enough answers to decide a stop."""
 
     @property
     def is_met(self) -> bool:
         """Whether the figure is below the threshold already."""
-        return self.current_value < self.threshold
+        return self.is_reliable and self.current_value < self.threshold
 
     @property
     def probability(self) -> float:
@@ -125,6 +177,33 @@ class _LaterLooks(NamedTuple):
     """Of the same shape: the multiple of a standard error that an interval reaches to each side."""
     current_critical_value: float
     """The same at the latest look."""
+    interval_critical_values: Floats
+    """Of shape (1 + later looks, 1): the multiples that `estimate` uses, now and at each of them.
+    They are the ordinary one if the waves stop for precision."""
+
+
+class _Bias(NamedTuple):
+    """The estimated bias under MAR, and its interval with the allowance for the looks.
+
+    A stop for a small bias depends on the estimate, so it needs that allowance under either rule.
+    """
+
+    estimate: float
+    low: float
+    high: float
+
+    @classmethod
+    def from_row(cls, row: pd.Series, later_looks: _LaterLooks) -> "_Bias":
+        """Take the bias from one `row` of the table of estimates."""
+        widening = later_looks.current_critical_value / later_looks.interval_critical_values[0, 0]
+        low = row["bias"] - widening * (row["bias"] - row["bias_low"])
+        high = row["bias"] + widening * (row["bias_high"] - row["bias"])
+        return cls(row["bias"], low, high)
+
+    @property
+    def bound(self) -> float:
+        """How far from 0 the interval reaches."""
+        return float(np.maximum(abs(self.low), abs(self.high)))
 
 
 def compute_advice(
@@ -141,7 +220,9 @@ def compute_advice(
         "bias": _read_thresholds("bias", bias, outcomes),
     }
     later_scores = _simulate_later_scores(evidence)
-    notes = list(doubts) if evidence.rejected else []
+    for_precision = evidence.follow_up.stops_for_precision
+    has_waves_left = len(evidence.schedule.growth) > 0
+    notes = list(doubts) if evidence.rejected and not for_precision else []
     aims = [_build_evidence_aim(evidence, later_scores)]
     for outcome in outcomes:
         outcome_thresholds = {
@@ -149,24 +230,13 @@ def compute_advice(
             for kind, by_outcome in thresholds.items()
             if outcome in by_outcome
         }
+        if for_precision and has_waves_left:
+            outcome_thresholds["precision"] = MIN_NARROWING
         if outcome_thresholds:
             aims += _build_estimate_aims(evidence, outcome, outcome_thresholds, later_scores, notes)
 
-    aims_by_kind: dict[Reason, list[_Aim]] = {}
-    for aim in aims:
-        aims_by_kind.setdefault(aim.kind, []).append(aim)
-    kinds_met = [kind for kind, group in aims_by_kind.items() if all(aim.is_met for aim in group)]
-    reason: Reason | None
-    if kinds_met:
-        reason = kinds_met[0]
-        probability = 1.0
-    else:
-        reason = None if len(evidence.schedule.growth) else "budget"
-        is_met_later = [  # Of shape (kinds, later looks, draws).
-            np.all([aim.is_met_later for aim in group], axis=0) for group in aims_by_kind.values()
-        ]
-        probability = float(np.any(is_met_later, axis=(0, 1)).mean())
-
+    deciding_aims = aims[1:] if for_precision else aims
+    reason, probability = _decide(deciding_aims, has_waves_left=has_waves_left)
     table = pd.DataFrame(
         [(aim.current_value, aim.threshold, aim.is_met, aim.probability) for aim in aims],
         pd.Index([aim.label for aim in aims], name="aim"),
@@ -174,7 +244,49 @@ def compute_advice(
     )
     n_contacts_left = _count_contacts_left(evidence.follow_up)
     n_pending = int(evidence.follow_up.pending.sum())
-    return Advice(reason, probability, table, n_contacts_left, n_pending, tuple(notes))
+    shortfalls = [aim.shortfall for aim in aims if aim.shortfall is not None]
+    return Advice(
+        reason,
+        probability,
+        table,
+        n_contacts_left,
+        n_pending,
+        tuple(notes),
+        stop_for="precision" if for_precision else "evidence",
+        narrowing=_find_largest_narrowing(aims),
+        shortfall=max(shortfalls, key=lambda short: short.n_contacts or np.inf, default=None),
+    )
+
+
+def _decide(aims: list[_Aim], *, has_waves_left: bool) -> tuple[Reason | None, float]:
+    """Return the reason to stop, if any, and the probability that the planned waves meet an aim."""
+    aims_by_kind: dict[Reason, list[_Aim]] = {}
+    for aim in aims:
+        aims_by_kind.setdefault(aim.kind, []).append(aim)
+    kinds_met = [kind for kind, group in aims_by_kind.items() if all(aim.is_met for aim in group)]
+    # Nothing is left to narrow after the last wave, so that aim says nothing of success.
+    aims_by_kind.pop("precision", None)
+    stated_kinds_met = [kind for kind in kinds_met if kind != "precision"]
+    if stated_kinds_met:
+        return stated_kinds_met[0], 1.0
+
+    reason: Reason | None = None if has_waves_left else "budget"
+    if kinds_met:
+        reason = "precision"
+    if not aims_by_kind:
+        return reason, 1.0
+    is_met_later = [  # Of shape (kinds, later looks, draws).
+        np.all([aim.is_met_later for aim in group], axis=0) for group in aims_by_kind.values()
+    ]
+    return reason, float(np.any(is_met_later, axis=(0, 1)).mean())
+
+
+def _find_largest_narrowing(aims: list[_Aim]) -> float | None:
+    """Return the most that the remaining waves would narrow an interval, if that can be judged."""
+    narrowing = [
+        aim.current_value if aim.is_reliable else np.nan for aim in aims if aim.kind == "precision"
+    ]
+    return max(narrowing) if narrowing and np.isfinite(narrowing).all() else None
 
 
 def _read_thresholds(
@@ -282,25 +394,36 @@ def _build_estimate_aims(
     warnings, _ = split_by_severity(estimates.notes)
     notes += warnings
 
+    follow_up = evidence.follow_up.of(outcome)
     later_looks = _describe_later_looks(evidence)
     score_changes = _compute_score_changes(evidence, outcome, later_scores, later_looks.growth)
+    # The variance of a few answers is often far too small, and a stop would select those cases.
+    is_reliable = not follow_up.stops_for_precision or follow_up.recovered.sum() >= MIN_ANSWERS
     aims = []
     for label, row in estimates.primary_rows.iterrows():
         quantity = f"{label} of {outcome}" if len(evidence.latest_scores) > 1 else label
+        margin = Margin.from_row(row, later_looks.interval_critical_values[0, 0])
+        later_margins = margin.predict(later_looks.growth, later_looks.interval_critical_values[1:])
         if "margin" in thresholds:
             threshold = thresholds["margin"]
-            margin = (row["high"] - row["low"]) / 2
             # A later margin is the same in every draw, over which this broadcasts it.
-            is_met = never_met | (_predict_margins(row, later_looks) < threshold)
-            aims.append(_Aim("margin", f"margin of error, {quantity}", margin, threshold, is_met))
+            is_met = never_met | (later_margins < threshold)
+            aim = _Aim("margin", f"margin of error, {quantity}", margin.now, threshold, is_met)
+            if margin.now >= threshold and not is_met.any():
+                aim = aim._replace(shortfall=find_shortfall(follow_up, margin, threshold))
+            aims.append(aim)
         if "bias" in thresholds:
             threshold = thresholds["bias"]
-            bound = np.maximum(abs(row["bias_low"]), abs(row["bias_high"]))
+            bias = _Bias.from_row(row, later_looks)
             is_met = never_met
             if score_changes is not None:
-                is_met = _predict_bias_bounds(row, score_changes, later_looks) < threshold
-            aims.append(_Aim("bias", f"largest bias, {quantity}", bound, threshold, is_met))
-    return aims
+                is_met = _predict_bias_bounds(bias, score_changes, later_looks) < threshold
+            aims.append(_Aim("bias", f"largest bias, {quantity}", bias.bound, threshold, is_met))
+        if "precision" in thresholds:
+            narrowing = 1 - later_margins[-1, 0] / margin.now
+            name = f"{_NARROWING}, {quantity}"
+            aims.append(_Aim("precision", name, narrowing, thresholds["precision"], ~never_met))
+    return [aim._replace(is_reliable=is_reliable) for aim in aims]
 
 
 def _describe_later_looks(evidence: Evidence) -> _LaterLooks:
@@ -310,10 +433,14 @@ def _describe_later_looks(evidence: Evidence) -> _LaterLooks:
     critical_values = schedule.taken.with_future_looks(schedule.growth).compute_boundaries(
         1 - _CONFIDENCE_LEVEL
     )
+    interval_critical_values = critical_values[n_taken - 1 :, None]
+    if evidence.follow_up.stops_for_precision:
+        interval_critical_values = np.full_like(interval_critical_values, ORDINARY_CRITICAL_VALUE)
     return _LaterLooks(
         growth=np.maximum(schedule.growth, 1.0)[:, None],
         critical_values=critical_values[n_taken:, None],
         current_critical_value=critical_values[n_taken - 1],
+        interval_critical_values=interval_critical_values,
     )
 
 
@@ -332,27 +459,13 @@ def _compute_score_changes(
     return later_scores[:, first_term] / np.sqrt(growth) - score.standardised[0] / growth
 
 
-def _predict_margins(row: pd.Series, later_looks: _LaterLooks) -> Floats:
-    """Predict the margin of error at each later look, for one `row` of the table of estimates.
-
-    Only the follow-up's part of the variance shrinks with the information, and that part is the
-    variance of the bias.
-    """
-    margin = (row["high"] - row["low"]) / 2
-    bias_margin = (row["bias_high"] - row["bias_low"]) / 2
-    first_phase_part = np.maximum(margin**2 - bias_margin**2, 0)
-    follow_up_part = margin**2 - first_phase_part
-    shrunk_margins = np.sqrt(first_phase_part + follow_up_part / later_looks.growth)
-    return shrunk_margins * later_looks.critical_values / later_looks.current_critical_value
-
-
-def _predict_bias_bounds(row: pd.Series, score_changes: Floats, later_looks: _LaterLooks) -> Floats:
+def _predict_bias_bounds(bias: _Bias, score_changes: Floats, later_looks: _LaterLooks) -> Floats:
     """Predict how far from 0 the interval of the bias will reach, at each later look and draw.
 
     The standardised bias is taken to move as the outcome's score does, with the opposite sign.
     """
-    bias_margin = (row["bias_high"] - row["bias_low"]) / 2
+    bias_margin = (bias.high - bias.low) / 2
     bias_se = bias_margin / later_looks.current_critical_value
-    later_bias = row["bias"] / later_looks.growth - bias_se * score_changes
+    later_bias = bias.estimate / later_looks.growth - bias_se * score_changes
     later_margins = later_looks.critical_values * bias_se / np.sqrt(later_looks.growth)
     return np.abs(later_bias) + later_margins

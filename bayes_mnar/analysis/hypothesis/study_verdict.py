@@ -57,6 +57,10 @@ class Verdict(Result):
     def advice(self, *, margin: Thresholds = None, bias: Thresholds = None) -> Advice:
         """Advise whether to stop after this wave, or to draw the next.
 
+        A plan with ``stop_for="evidence"`` stops once the test rejects. One with "precision" stops
+        once the remaining waves would narrow each interval by less than a tenth. Either also stops
+        for an aim that is stated here.
+
         Parameters
         ----------
         margin : float or dict, optional
@@ -69,8 +73,8 @@ class Verdict(Result):
         Returns
         -------
         Advice
-            `stop`, its `reason`, and the predictive `probability` that the planned waves will
-            bring evidence against MAR or meet one of those aims.
+            `stop`, its `reason`, and the predictive `probability` that the planned waves will meet
+            an aim. If they will miss the margin, `contacts_needed` is what it would take.
         """
         if margin is None:
             planned_margin = self.plan.request.margin if self.plan else None
