@@ -154,7 +154,8 @@ def write_conclusion(design: Design) -> str:
         *_describe_too_few_missing(design),
     ]
     if design.shape == "graded":
-        sentences.append(describe_selection_table(design.favoured()))
+        _, n_missing, probability = design.population
+        sentences.append(describe_selection_table(design.favoured(), probability[n_missing > 0]))
     elif design.searched is not None and not explain_why_not_graded(design.problem):
         sentences.append("A graded design (shape='graded') may add to this power.")
     return " ".join(sentences)

@@ -18,6 +18,8 @@ _MAX_DISTINCT_VALUES = 7
 _QUINTILES = (0.2, 0.4, 0.6, 0.8)
 _NEGLIGIBLE_RANGE = 0.01
 """Selection probabilities that differ by less than this are said to be about the same."""
+_RANGE_BEYOND_GROUPS = 3.0
+"""If the units' range is this many times that of the groups, the groups do not describe it."""
 
 
 class Grouping(NamedTuple):
@@ -83,12 +85,20 @@ def _tabulate_groups(
     return table.assign(missing=table["missing"].astype(int), contacts=n_drawn[is_occupied])
 
 
-def describe_selection_table(table: pd.DataFrame, when: str = "") -> str:
+def describe_selection_table(table: pd.DataFrame, probabilities: Floats, when: str = "") -> str:
     """Name the groups with the highest and lowest selection probability, in one sentence.
 
-    They are those of the table's first covariate. `when` qualifies the probability, as " so far".
+    They are those of the table's first covariate. If the missing units' own `probabilities` differ
+    far more, their range is given. `when` qualifies the probability, as " so far".
     """
-    if table.empty or np.ptp(table["probability"].to_numpy()) < _NEGLIGIBLE_RANGE:
+    range_by_group = 0.0 if table.empty else np.ptp(table["probability"].to_numpy())
+    low, high = np.quantile(probabilities, [0.05, 0.95])
+    if high - low > max(_RANGE_BEYOND_GROUPS * range_by_group, 2 * _NEGLIGIBLE_RANGE):
+        return (
+            f"The chance of contact{when} lies between {low:.0%} and {high:.0%} for nine units in "
+            "ten. No one covariate explains that: survey weights, costs and answer rates count too."
+        )
+    if range_by_group < _NEGLIGIBLE_RANGE:
         return "All missing units have about the same chance of contact."
     name = table.index[0][0]
     probability = table.loc[name, "probability"]

@@ -49,7 +49,7 @@ def fit_loss_weights(
 
     # The baseline odds at each distinct time of loss, and their sums up to each event.
     distinct_times, tie_sizes = np.unique(loss_times, return_counts=True)
-    odds = tie_sizes * np.exp(log_baseline)[period_ends.searchsorted(distinct_times)]
+    odds: Floats = np.exp(log_baseline)[period_ends.searchsorted(distinct_times)] * tie_sizes
     n_times_before = distinct_times.searchsorted(time[had_event])
     period = period_ends.searchsorted(time[had_event])
     n_events = np.maximum(np.bincount(period, minlength=len(period_ends) + 1), 1)

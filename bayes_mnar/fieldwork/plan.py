@@ -418,7 +418,8 @@ class Plan(Result):
             )
         if self.chances_vary:
             qualifier = " so far" if len(self.request.waves) > 1 else ""
-            sentences.append(describe_selection_table(self.favoured(), qualifier))
+            probabilities = self.chance[self.study.sample.contactable]
+            sentences.append(describe_selection_table(self.favoured(), probabilities, qualifier))
         sentences.append("Keep the plan for the test, and store it as study data, which it holds.")
         return " ".join(sentences)
 

@@ -8,6 +8,7 @@ from bayes_mnar.design import Design
 from bayes_mnar.design.description import has_waves
 from bayes_mnar.design.estimate_objective import get_variance_tables
 from bayes_mnar.display import format_number
+from bayes_mnar.workflows.budget_search import count_follow_ups
 from bayes_mnar.workflows.effect_power import compute_mean_answer_rate
 from bayes_mnar.workflows.money_split import Split, format_money
 
@@ -31,8 +32,8 @@ def write_paragraph(design: Design, power: tuple[float, str] | None, split: Spli
             f"At {format_money(split.sample_cost)} for a sampled unit, the first sample costs "
             f"{format_money(design.problem.groups[0].n * split.sample_cost)} and the follow-up "
             f"{format_money(follow_up_money or 0)}, or {format_money(split.compute_total(design))} "
-            "in all, which is the least for this precision. Without the follow-up, any nonresponse "
-            "bias would remain, however large the sample."
+            "in all. No other split gives as small a standard error for less. Without the "
+            "follow-up, any nonresponse bias would remain, however large the sample."
         )
     elif follow_up_money is not None:
         sentences.append(f"The follow-up costs {format_money(follow_up_money)}.")
@@ -54,7 +55,7 @@ def _describe_first_sample(design: Design) -> str:
 
 
 def _describe_follow_up(design: Design) -> str:
-    text = f"We will follow up a probability sample of {design.n_recover:,.0f} of them"
+    text = f"We will follow up a probability sample of {count_follow_ups(design):,} of them"
     if has_waves(design):
         text += f" at most, in {len(design.request.waves)} waves"
     answer_rate = compute_mean_answer_rate(design.problem)
@@ -80,8 +81,9 @@ def _describe_assumptions(design: Design) -> str:
     among_missing = np.average(moments.missing_mean[0], weights=missing_shares)
     difference = (among_missing - mean) / (1 - missing_shares.sum())
 
-    if design.model.family == "bernoulli":
-        parts = [f"a prevalence of {100 * mean:.3g}%"]
+    quantity = "prevalence" if design.model.family == "bernoulli" else "mean"
+    if quantity == "prevalence":
+        parts = [f"a prevalence of {mean:.3g}"]
     else:
         parts = [f"a standard deviation of {format_number(math.sqrt(variance), digits=3)}"]
     parts.append(f"a design effect of {table.design_effect[0]:.3g}")
@@ -89,7 +91,9 @@ def _describe_assumptions(design: Design) -> str:
         parts.append(f"covariates that explain {explained_variance / variance:.0%} of the variance")
     if abs(difference) > 1e-6 * math.sqrt(variance):
         direction = "higher" if difference > 0 else "lower"
-        parts.append(f"a mean among nonrespondents that is {direction} by {abs(difference):.3g}")
+        parts.append(
+            f"a {quantity} among nonrespondents that is {direction} by {abs(difference):.3g}"
+        )
     return f"We assume {', '.join(parts[:-1])} and {parts[-1]}."
 
 

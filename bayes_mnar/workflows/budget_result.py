@@ -189,6 +189,12 @@ class RequiredBudget(Result):
                 )
         if self._effect and self.target:
             return self._effect.explain_unreachable(self.everyone, self.target, self.most_power)
+        if not any(group.psi.any() for group in self.everyone.problem.groups):
+            return (
+                f"Power {self.target:g} cannot be reached: the outcomes are taken to be missing at "
+                "random, so the test has nothing to detect. Ask for a margin= (--margin), or state "
+                "an effect by psi, difference= (--difference) or odds_ratio= (--odds-ratio)."
+            )
         return (
             f"Power {self.target:g} cannot be reached: recovering every missing outcome gives "
             f"{self.most_power:.3f}. Lower the target, plan for the smallest odds_ratio= "

@@ -38,6 +38,7 @@ _REUSE_WITHIN = 0.08
 _WARM_START_WITHIN = 0.5
 """Within this share of a budget, its best region is where the search for another's starts."""
 _MAX_RULE_SEARCHES = 6
+_ROUNDING_ERROR = 1e-6
 _BISECTION_PERIOD = 6
 """One guess in so many bisects the bracket, lest the secants creep up on one end."""
 _ALLOWANCE_FOR_COSTS = 1.05
@@ -213,11 +214,19 @@ def get_negative_margin(design: Design) -> float:
     return -design.margin
 
 
+def count_follow_ups(design: Design) -> int:
+    """Return the design's number of contacts, or the expected number if their costs differ."""
+    budget = design.budget
+    if budget.money is not None and isinstance(budget.cost, EqualValues):
+        return round(budget.money / budget.cost.value)
+    return budget.n_recover or round(design.n_recover)
+
+
 def count_missing_units(problem: Problem) -> int:
     """Return the study's contactable missing units, or else the most that any draw expects."""
     if problem.study is not None:
         return problem.study.sample.n_contactable
-    return math.ceil(problem.expected_missing.max())
+    return math.ceil(problem.expected_missing.max() - _ROUNDING_ERROR)
 
 
 def compute_mean_cost(problem: Problem) -> float:

@@ -24,6 +24,7 @@ from bayes_mnar.workflows.budget_search import (
     OPTIMAL,
     BudgetSearch,
     compute_mean_cost,
+    count_follow_ups,
     count_missing_units,
 )
 from bayes_mnar.workflows.effect_power import count_min_contacts
@@ -124,10 +125,12 @@ class Split:
     def describe(self, design: Design) -> str:
         """Give the size and the cost of each phase."""
         n = design.problem.groups[0].n
-        n_missing = design.risk.weights @ design.problem.expected_missing
+        n_missing = count_missing_units(design.problem)
+        if len(design.problem) > 1:
+            n_missing = round(float(design.risk.weights @ design.problem.expected_missing))
         return (
             f"Sample {n:,} units for {format_money(n * self.sample_cost)}, and follow up "
-            f"{design.n_recover:,.0f} of the {n_missing:,.0f} expected nonrespondents for "
+            f"{count_follow_ups(design):,} of the {n_missing:,.0f} expected nonrespondents for "
             f"{format_money(design.budget.money or 0)}, which is "
             f"{format_money(self.compute_total(design))} in all."
         )
@@ -142,7 +145,7 @@ class Split:
         return pd.DataFrame(
             {
                 "first sample": [n, n_without],
-                "follow-ups": [round(design.n_recover), 0],
+                "follow-ups": [count_follow_ups(design), 0],
                 "money": [total, n_without * self.sample_cost],
                 "margin of error": [design.margin, margin_without],
                 "bias": [0.0, bias],
@@ -159,7 +162,10 @@ class Split:
             "nonresponse bias, which no larger sample removes."
         )
         if row["bias"]:
-            return f"{text} Under these assumptions it is {format_number(row['bias'], digits=2)}."
+            bias = format_number(row["bias"], digits=2)
+            if design.problem.covariates:
+                bias += ", after adjusting for the covariates"
+            return f"{text} Under these assumptions it is {bias}."
         missing_share = design.risk.weights @ design.problem.expected_missing
         missing_share /= design.problem.groups[0].n
         difference = format_number(design.margin / missing_share, digits=2)

@@ -55,6 +55,7 @@ from bayes_mnar.workflows.budget_search import (
     Solution,
     check_families,
     compute_mean_cost,
+    count_follow_ups,
     count_missing_units,
     find_budget_for_power,
     get_negative_margin,
@@ -76,6 +77,7 @@ from bayes_mnar.workflows.tracing_plan import refuse_options
 _DEFAULT_POWER = 0.8
 _NEAR_SMALLEST_MARGIN = 1.1
 """A margin of error below this multiple of the smallest possible one gets a note."""
+_MAX_MARGIN_OF_SHARE = 0.5
 _MAX_EXCESS_MARGIN = 1.05
 """There is a warning if the likely margin is above this multiple of the one that was asked for."""
 _LIKELY_TOLERANCE = 0.05
@@ -438,7 +440,7 @@ def _build_row(question: _Question, solution: Solution) -> dict[str, float]:
     """Return a design's row of the table. Without a design, it is that of following up everyone."""
     problem = question.search.problem
     design = solution.design or question.search.make_complete_follow_up()
-    n_follow_ups = _count_follow_ups(design)
+    n_follow_ups = count_follow_ups(design)
     row = {
         "follow-ups": n_follow_ups,
         "share of missing": n_follow_ups / count_missing_units(problem),
@@ -453,11 +455,6 @@ def _build_row(question: _Question, solution: Solution) -> dict[str, float]:
     if problem.request.serves_estimate:
         row["margin of error"] = design.margin
     return row
-
-
-def _count_follow_ups(design: Design) -> int:
-    """Return the design's number of contacts, or the expected number if its budget is money."""
-    return design.budget.n_recover or round(design.n_recover)
 
 
 def _collect_notes(question: _Question, result: RequiredBudget) -> list[str]:
@@ -486,6 +483,7 @@ def _collect_notes(question: _Question, result: RequiredBudget) -> list[str]:
             "misses the margin by those few percent, and only a far larger one would meet it."
         )
     if question.margin and design is not None:
+        notes += _warn_of_percentage_points(design, question.margin)
         notes += _note_likely_margin(search, design, question.margin)
     if not question.power and has_waves(everyone) and not everyone.request.stops_for_precision:
         notes.append(
@@ -517,9 +515,19 @@ def _note_likely_margin(search: BudgetSearch, design: Design, margin: float) -> 
     goal = Goal(get_negative_likely_margin, -margin, guide)
     above = search.count_contacts(design)
     larger = search.find_least_design(OPTIMAL, goal, above=above, tolerance=_LIKELY_TOLERANCE)
-    return [
-        warn(f"{text} An even chance of it takes about {_count_follow_ups(larger):,} contacts.")
-    ]
+    remedy = (
+        f"An even chance of it takes about {count_follow_ups(larger):,} contacts, which is the "
+        f"budget for a margin of {format_number(larger.margin, digits=3)}."
+    )
+    return [warn(f"{text} {remedy}")]
+
+
+def _warn_of_percentage_points(design: Design, margin: float) -> list[str]:
+    """Warn if the margin for a prevalence is so large that it must be in other units."""
+    is_prevalence = design.model.family == "bernoulli" and design.request.target is None
+    if not is_prevalence or margin < _MAX_MARGIN_OF_SHARE:
+        return []
+    return [warn(f"A margin of {margin:g} says nothing about a share. Write 3 points as 0.03.")]
 
 
 def _say_which_power(question: _Question) -> list[str]:
@@ -572,7 +580,7 @@ def _describe_empirical_budget(search: BudgetSearch, everyone: Design, target_po
     reweighted = replace(search, problem=problem)
     guide = reweighted.with_fewer_draws().compute_random_curve(get_power)
     design = reweighted.find_least_design(RANDOM, Goal(get_power, target_power, guide), above=0)
-    return f"{opening} random recovery needs {_count_follow_ups(design):,}. {advice}"
+    return f"{opening} random recovery needs {count_follow_ups(design):,}. {advice}"
 
 
 def _describe_inverse_odds_ratio(design: Design, odds: _OddsRatio) -> str:

@@ -101,7 +101,7 @@ def test_a_budget_that_falls_short_says_what_the_margin_takes(plan):
 
     assert test.advice(margin=0.58).contacts_needed is None
     hopeless = test.advice(margin=0.2)
-    assert hopeless.contacts_needed is None and "so would any other" in hopeless.conclusion()
+    assert hopeless.contacts_needed is None and "out of reach" in hopeless.conclusion()
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
@@ -109,3 +109,24 @@ def test_a_budget_that_falls_short_says_what_the_margin_takes(plan):
 def test_a_handful_of_answers_cannot_stop_it(plan, n_answers, reason):
     small = bm.draw_plan(plan.design, DATA, id="id", waves=[n_answers, 200], seed=2)
     assert bm.mnar_test(run_waves(small)[0]).advice(margin=100).reason == reason
+
+
+def test_the_probability_of_a_margin_allows_for_the_error_of_its_prediction(follow_ups):
+    test = bm.mnar_test(follow_ups[0])
+    predicted = get_margin(follow_ups[0]) * (1 - test.advice().narrowing)
+    below, at, above = (test.advice(margin=k * predicted).probability for k in (0.99, 1, 1.01))
+    assert 0 < below < at < above < 1 and at == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_stop_short_of_the_stated_margin_says_so(follow_ups):
+    advice = bm.mnar_test(follow_ups[2]).advice(margin=0.99 * get_margin(follow_ups[2]))
+    assert advice.reason == "precision" and "stated aim is not met" in advice.conclusion()
+    assert "Empty" not in str(bm.mnar_test(follow_ups[3]).advice())
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
+def test_chances_that_follow_the_costs_are_not_called_equal():
+    costs = np.resize([40.0, 160.0], len(DATA))
+    plan = bm.auto_plan(DATA, "y ~ x", id="id", cost=costs, money=20_000, seed=1)
+    for result in (plan, plan.design):
+        assert "costs and answer rates count too" in result.conclusion()

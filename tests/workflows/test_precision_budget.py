@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -68,7 +69,7 @@ def test_the_split_is_that_of_the_formula(figures, margin, cost, answer_rate):
 
     split = bm.required_budget(study, margin=margin, **costs)
     assert (split.n, split.n_recover) == pytest.approx((n, contacts), rel=0.01)
-    assert split.money == pytest.approx(20 * split.n + cost * split.n_recover, abs=cost)
+    assert split.money == 20 * split.n + cost * split.n_recover
     assert split.design.margin <= margin
 
     money = 20 * n + cost * contacts
@@ -210,11 +211,18 @@ def test_a_budget_that_will_probably_miss_its_margin_says_what_it_takes():
     study = bm.Scenario.from_summary(n=5000, response_rate=0.7, prevalence=0.02)
     with pytest.warns(bm.MnarWarning, match=r"takes about (\d+) contacts") as caught:
         budget = bm.required_budget(study, margin=0.008)
-    needed = int(str(caught[0].message).split()[-2])
+    needed = int(re.search(r"about (\d+) contacts", str(caught[0].message))[1])
     larger = bm.local_design(study, n_recover=needed, purpose="estimate")
     assert needed > budget.n_recover
     assert larger.margin_range()["median"].iloc[0] == pytest.approx(0.008, rel=0.05)
     assert not any("probably" in note for note in bm.required_budget(STUDY, margin=0.03).notes)
+
+
+def test_likely_slips_are_named():
+    with pytest.warns(bm.MnarWarning, match="Write 3 points as 0.03"):
+        bm.required_budget(STUDY, margin=3)
+    with pytest.warns(bm.MnarWarning, match="nothing to detect"):
+        assert not bm.required_budget(STUDY).reachable
 
 
 def test_a_region_that_leaves_units_out_has_no_margin():

@@ -101,7 +101,7 @@ class Advice(Result):
     def brief(self) -> pd.DataFrame:
         """Return the table as it is printed, with the p-value as text."""
         table = self.table.round({"probability": 2})
-        if self.stop_for == "precision":
+        if self.stop_for == "precision" and len(table) > 1:
             return table.drop("p-value")
         table = table.astype({"now": object})
         table.loc["p-value", "now"] = format_pvalue(table.loc["p-value", "now"])
@@ -140,7 +140,14 @@ class Advice(Result):
             return f"{contacts} are needed: there are too few answers yet to judge the precision."
         n_intervals = self.table.index.str.startswith(_NARROWING).sum()
         intervals = "the interval by about" if n_intervals == 1 else "the intervals by up to"
-        return f"{contacts} would narrow {intervals} {self.narrowing:.0%}."
+        text = f"{contacts} would narrow {intervals} {self.narrowing:.0%}."
+        has_stated_aim = len(self.table) > 1 + n_intervals
+        if self.reason == "precision" and has_stated_aim:
+            text += (
+                " Your stated aim is not met. If you need it, go on: they would meet it with the "
+                f"probability {self.probability:.2f}."
+            )
+        return text
 
 
 class _Aim(NamedTuple):
@@ -397,8 +404,9 @@ def _build_estimate_aims(
     follow_up = evidence.follow_up.of(outcome)
     later_looks = _describe_later_looks(evidence)
     score_changes = _compute_score_changes(evidence, outcome, later_scores, later_looks.growth)
+    n_answers = int(follow_up.recovered.sum())
     # The variance of a few answers is often far too small, and a stop would select those cases.
-    is_reliable = not follow_up.stops_for_precision or follow_up.recovered.sum() >= MIN_ANSWERS
+    is_reliable = not follow_up.stops_for_precision or n_answers >= MIN_ANSWERS
     aims = []
     for label, row in estimates.primary_rows.iterrows():
         quantity = f"{label} of {outcome}" if len(evidence.latest_scores) > 1 else label
@@ -406,12 +414,17 @@ def _build_estimate_aims(
         later_margins = margin.predict(later_looks.growth, later_looks.interval_critical_values[1:])
         if "margin" in thresholds:
             threshold = thresholds["margin"]
-            # A later margin is the same in every draw, over which this broadcasts it.
-            is_met = never_met | (later_margins < threshold)
-            aim = _Aim("margin", f"margin of error, {quantity}", margin.now, threshold, is_met)
-            if margin.now >= threshold and not is_met.any():
-                aim = aim._replace(shortfall=find_shortfall(follow_up, margin, threshold))
-            aims.append(aim)
+            shortfall = None
+            if margin.now >= threshold and not (later_margins < threshold).any():
+                shortfall = find_shortfall(follow_up, margin, threshold)
+            possible_margins = later_margins  # The same in every draw, over which it is broadcast.
+            if follow_up.stops_for_precision:
+                possible_margins = margin.simulate(
+                    later_looks.growth, n_answers, never_met.shape[1]
+                )
+            is_met = never_met | (possible_margins < threshold)
+            name = f"margin of error, {quantity}"
+            aims.append(_Aim("margin", name, margin.now, threshold, is_met, shortfall))
         if "bias" in thresholds:
             threshold = thresholds["bias"]
             bias = _Bias.from_row(row, later_looks)

@@ -39,6 +39,16 @@ class Margin(NamedTuple):
         """Return the margin once the follow-up's information has grown by each multiple."""
         return critical_values * np.sqrt(self.first_phase_part + self.follow_up_part / growth)
 
+    def simulate(self, growth: Floats, n_answers: int, n_draws: int) -> Floats:
+        """Return ordinary margins of shape (looks, draws), for a `growth` of shape (looks, 1).
+
+        The variance of n answers has a relative error of about sqrt(2 / n), and a later one shares
+        the part 1 / growth of it. The draws are evenly spaced quantiles of the difference.
+        """
+        scores = special.ndtri((np.arange(n_draws) + 0.5) / n_draws)
+        log_change = scores * np.sqrt(2 / n_answers * (1 - 1 / growth))
+        return self.predict(growth / np.exp(log_change), ORDINARY_CRITICAL_VALUE)
+
 
 class Shortfall(NamedTuple):
     """A margin of error that the planned waves are predicted to miss."""
@@ -51,13 +61,14 @@ class Shortfall(NamedTuple):
 
     def describe(self) -> str:
         """Say what the margin would take, or that it is out of reach."""
-        opening = f"The planned budget falls short of the margin of {self.margin:g}"
+        opening = f"Judged by the answers so far, the margin of {self.margin:g}"
         if self.n_contacts is None:
             return (
-                f"{opening}, and so would any other: contacting everyone would give about "
-                f"{format_number(self.least_margin, digits=2)}."
+                f"{opening} is out of reach: contacting everyone would give about "
+                f"{format_number(self.least_margin, digits=3)}. With few answers or few events, "
+                "that figure is too high."
             )
-        return f"{opening}, which would take about {self.n_contacts:,} contacts in all."
+        return f"{opening} takes about {self.n_contacts:,} contacts in all, more than are planned."
 
 
 def find_shortfall(follow_up: FollowUp, margin: Margin, wanted_margin: float) -> Shortfall | None:
