@@ -37,6 +37,7 @@ _LOG_VARIANCE_SD = 0.15
 _LOG_ODDS_SD = 0.5
 """The spread of the random factors of step 3. Both were chosen on the fitted half of the sources
 with real missingness (benchmarks/real_missingness/precision.py)."""
+_MAX_TAIL_MULTIPLE = 4.0
 
 _PREDICTED = "as predicted"
 _N_STUDIES = 600
@@ -140,14 +141,26 @@ class _SimulatedFollowUps:
         estimand = self.table.estimand
         if estimand.draws.model.family == "bernoulli" and not estimand.target.model.transform:
             answers = self._simulate_binary_answers()
+            log_variance_sd = _LOG_VARIANCE_SD
         else:
             answers = self._simulate_numeric_answers()
-        sd_factor = np.exp(_LOG_VARIANCE_SD / 2 * self._draw_normal_scores())
+            log_variance_sd = _LOG_VARIANCE_SD * self._measure_tails()
+        sd_factor = np.exp(log_variance_sd / 2 * self._draw_normal_scores())
         predicted = answers[_PREDICTED]
         answers[_PREDICTED] = predicted._replace(residuals=sd_factor * predicted.residuals)
         return pd.DataFrame(
             {label: self._compute_margins(value, tail) for label, value in answers.items()}
         )
+
+    def _measure_tails(self) -> float:
+        """Return how much more the squared residuals vary than normal ones do, within limits.
+
+        That is sqrt((kurtosis - 1) / 2). Where a few large values make the variance, a small
+        difference between the two groups moves it far.
+        """
+        squares = (self.respondents.y - self.prediction[self.respondents.point]) ** 2
+        variation = squares.std() / max(squares.mean(), 1e-300)
+        return float(np.clip(variation / np.sqrt(2), 1, _MAX_TAIL_MULTIPLE))
 
     def _draw_normal_scores(self) -> Floats:
         """Return evenly spaced normal quantiles in random order, as a column by study."""

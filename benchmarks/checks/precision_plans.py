@@ -5,7 +5,7 @@ python benchmarks/checks/precision_plans.py coverage   # at the stop; needs BAYE
 
 For the margins, each generated study draws the budget's design, and 70% of its contacts answer. For
 coverage, each study resamples 2,000 rows of a source with real missingness, and the truth is the
-source's mean. Its four waves follow the advice, with a stated margin in two of the cases.
+source's mean. Its four waves follow the advice, for a margin that an early wave may meet.
 """
 
 import argparse
@@ -76,7 +76,11 @@ def follow_advice(seed, *, outcome, design, margin) -> dict:
 
 
 def check_coverage(n_studies: int) -> None:
-    cases = [("actg175", "offtrt", None), ("SLID", "age", 1.2), ("RandHIE", "mdvis", 0.33)]
+    cases = [
+        ("actg175", "offtrt", 0.042),
+        ("illinois_claims", "spend_0715_0716", 100),
+        ("illinois_employer", "sickleave_0815_0716", 0.6),
+    ]
     for source_name, name, margin in cases:
         sources = [source for source in FITTED + CHECKING if source.name == source_name]
         (outcome,) = [outcome for outcome in load_outcomes(sources) if outcome.name == name]

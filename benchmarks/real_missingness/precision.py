@@ -17,6 +17,7 @@ import numpy as np
 from outcomes import load_outcomes
 
 import bayes_mnar as bm
+from bayes_mnar.errors import FitError
 
 sys.path.append(str(Path(__file__).parents[1] / "checks"))
 from repeated import disable_checks, repeat_studies
@@ -40,8 +41,13 @@ def classify(outcome) -> str:
 def follow_advice(outcome, plan):
     while True:
         follow_up = plan.record(outcome.answers(plan))
-        if bm.mnar_test(follow_up).advice().stop:
+        if not follow_up.chances_ahead:
             return follow_up
+        try:
+            if bm.mnar_test(follow_up).advice().stop:
+                return follow_up
+        except FitError:  # Too few answers for the model's terms. A user would go on.
+            print(f"{outcome.source}, {outcome.name}: no test after wave {follow_up.wave}")
         plan = follow_up.next_wave()
 
 

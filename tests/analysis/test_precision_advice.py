@@ -130,3 +130,16 @@ def test_chances_that_follow_the_costs_are_not_called_equal():
     plan = bm.auto_plan(DATA, "y ~ x", id="id", cost=costs, money=20_000, seed=1)
     for result in (plan, plan.design):
         assert "costs and answer rates count too" in result.conclusion()
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
+def test_a_skewed_outcome_needs_more_answers_to_stop():
+    complete = COMPLETE.assign(y=np.exp(COMPLETE["y"] / 14))
+    data = complete.assign(y=complete["y"].mask(DATA["y"].isna()))
+    n_needed = int(np.ceil(10 * data["y"].skew() ** 2))
+    design = bm.auto_plan(data, "y ~ x", id="id", waves=[100, 100], seed=1).design
+    for n_answers, reason in ((n_needed - 1, None), (n_needed, "margin")):
+        plan = bm.draw_plan(design, data, id="id", waves=[n_answers, 300], seed=1)
+        advice = bm.mnar_test(plan, complete.loc[plan.contacts.index]).advice(margin=100)
+        assert advice.reason == reason
+        assert ("too few answers" in advice.conclusion()) == (reason is None)

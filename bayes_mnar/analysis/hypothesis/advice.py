@@ -20,9 +20,10 @@ from bayes_mnar.analysis.hypothesis.later_margins import (
     ORDINARY_CRITICAL_VALUE,
     Margin,
     Shortfall,
+    count_answers_for_stop,
     find_shortfall,
 )
-from bayes_mnar.design.request import MIN_ANSWERS, MIN_NARROWING, StopFor
+from bayes_mnar.design.request import MIN_NARROWING, StopFor
 from bayes_mnar.display import Result, format_pvalue
 from bayes_mnar.errors import MnarError, suggest_name, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
@@ -68,6 +69,8 @@ class Advice(Result):
     """The plan's rule."""
     narrowing: float | None = None
     """Under the rule "precision", the largest share by which the rest would narrow an interval."""
+    has_enough_answers: bool = True
+    """Whether there are enough answers for a stop on their precision to be safe."""
     shortfall: Shortfall | None = None
     """What the stated margin would take, if the planned waves are predicted to miss it."""
 
@@ -137,10 +140,15 @@ class Advice(Result):
             return "No planned wave is left."
         contacts = f"The remaining {self.contacts_left:,} contacts"
         if self.narrowing is None:
-            return f"{contacts} are needed: there are too few answers yet to judge the precision."
+            return f"{contacts} are needed, since some outcome has no interval yet."
         n_intervals = self.table.index.str.startswith(_NARROWING).sum()
         intervals = "the interval by about" if n_intervals == 1 else "the intervals by up to"
         text = f"{contacts} would narrow {intervals} {self.narrowing:.0%}."
+        if not self.has_enough_answers:
+            text += (
+                " There are too few answers yet to stop for their precision. A skewed outcome "
+                "needs many, since they may still lack its large values."
+            )
         has_stated_aim = len(self.table) > 1 + n_intervals
         if self.reason == "precision" and has_stated_aim:
             text += (
@@ -261,6 +269,7 @@ def compute_advice(
         tuple(notes),
         stop_for="precision" if for_precision else "evidence",
         narrowing=_find_largest_narrowing(aims),
+        has_enough_answers=all(aim.is_reliable for aim in aims),
         shortfall=max(shortfalls, key=lambda short: short.n_contacts or np.inf, default=None),
     )
 
@@ -290,9 +299,7 @@ def _decide(aims: list[_Aim], *, has_waves_left: bool) -> tuple[Reason | None, f
 
 def _find_largest_narrowing(aims: list[_Aim]) -> float | None:
     """Return the most that the remaining waves would narrow an interval, if that can be judged."""
-    narrowing = [
-        aim.current_value if aim.is_reliable else np.nan for aim in aims if aim.kind == "precision"
-    ]
+    narrowing = [aim.current_value for aim in aims if aim.kind == "precision"]
     return max(narrowing) if narrowing and np.isfinite(narrowing).all() else None
 
 
@@ -405,8 +412,8 @@ def _build_estimate_aims(
     later_looks = _describe_later_looks(evidence)
     score_changes = _compute_score_changes(evidence, outcome, later_scores, later_looks.growth)
     n_answers = int(follow_up.recovered.sum())
-    # The variance of a few answers is often far too small, and a stop would select those cases.
-    is_reliable = not follow_up.stops_for_precision or n_answers >= MIN_ANSWERS
+    is_early_stop_for_precision = follow_up.stops_for_precision and len(later_looks.growth) > 0
+    is_reliable = not is_early_stop_for_precision or n_answers >= count_answers_for_stop(follow_up)
     aims = []
     for label, row in estimates.primary_rows.iterrows():
         quantity = f"{label} of {outcome}" if len(evidence.latest_scores) > 1 else label

@@ -12,11 +12,28 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.analysis.wave_information import list_larger_follow_ups
+from bayes_mnar.design.request import MIN_ANSWERS
 from bayes_mnar.display import format_number
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.numerics.compiled import Floats
 
 ORDINARY_CRITICAL_VALUE = float(special.ndtri(0.975))
+_ANSWERS_PER_SQUARED_SKEWNESS = 10
+"""Cochran's rule for a plain normal interval has 25, and our intervals allow for skewness."""
+
+
+def count_answers_for_stop(follow_up: FollowUp) -> int:
+    """Return the fewest answers on whose precision the waves of one outcome may stop early.
+
+    Answers that lack a skewed outcome's large values give both a short interval and a low estimate,
+    and a stop would select just those cases. The skewness is the respondents', so that this number
+    does not depend on the answers. A rare event has its own allowance in the interval.
+    """
+    study = follow_up.study
+    known = pd.Series(study.raw[~study.missing])
+    if follow_up.is_tracing or known.nunique() <= 2:
+        return MIN_ANSWERS
+    return max(math.ceil(_ANSWERS_PER_SQUARED_SKEWNESS * known.skew() ** 2), MIN_ANSWERS)
 
 
 class Margin(NamedTuple):
