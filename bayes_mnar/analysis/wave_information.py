@@ -88,7 +88,7 @@ class LargerFollowUps(NamedTuple):
 def list_larger_follow_ups(follow_up: FollowUp) -> LargerFollowUps:
     """Raise the selection probabilities in proportion, step by step, until all have reached 1."""
     compute_information = _make_information_function(follow_up)
-    answer_rate = follow_up.recovered.sum() / max(follow_up.approached.sum(), 1)
+    answer_rate = float(follow_up.recovered.sum()) / max(int(follow_up.approached.sum()), 1)
     is_reachable = follow_up.study.sample.contactable & ~follow_up.unreachable
     current = follow_up.approach
     largest_multiple = 1 / current[is_reachable & (current > 0)].min()

@@ -79,8 +79,8 @@ def tabulate_residual_checks(study: Study) -> pd.DataFrame:
 
     standardised = (residuals - residuals.mean()) / residuals.std()
     squares = standardised * standardised
-    skewness = squares @ standardised / n
-    kurtosis = squares @ squares / n - 3
+    skewness = float(squares @ standardised / n)
+    kurtosis = float(squares @ squares / n - 3)
     departures = {
         "skewness": _Departure(skewness, skewness * np.sqrt(n / 6), _LARGE_SKEWNESS),
         "excess kurtosis": _Departure(kurtosis, kurtosis * np.sqrt(n / 24), _LARGE_KURTOSIS),

@@ -191,7 +191,7 @@ def _is_nearly_separated(null: BinaryFit, mass: Floats) -> bool:
         largest_variance = max(largest_variance, null.covariance[j, j])
     if null.is_separated.any():
         return True
-    return largest_variance * mass.sum() > _NEARLY_SEPARATED
+    return bool(largest_variance * mass.sum() > _NEARLY_SEPARATED)
 
 
 @kernel

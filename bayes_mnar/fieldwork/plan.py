@@ -385,7 +385,7 @@ class Plan(Result):
         predictions = self.expected.get("outcomes", {})
         rows = {}
         for name, study in zip(self.outcomes, self.studies, strict=True):
-            row = {
+            row: dict[str, object] = {
                 "missing": study.missing.sum(),
                 "contacts": np.sum(study.missing & self.selected),
             }

@@ -158,7 +158,7 @@ def _is_out_of_place(code: float, count: int, levels: Floats, counts: Integers) 
         return True
 
     nearest_counts = counts[np.argsort(np.abs(levels - code))[:10]]
-    is_heaped = _is_heap(count, nearest_counts.max())
+    is_heaped = _is_heap(count, int(nearest_counts.max()))
     return bool(is_heaped and (distance_outside > 1 or abs(code) in _NINES))
 
 
@@ -188,7 +188,7 @@ def _mark_negative_codes(levels: Floats, counts: Integers) -> Flags:
         are_codes = True
     elif (non_negative % 1).any():  # Among decimals, the negative values are all whole.
         has_many_values = counts[~is_negative].sum() >= _MIN_VALUES_FOR_RANGE
-        are_codes = has_many_values or counts[is_negative].max() > 1
+        are_codes = bool(has_many_values or counts[is_negative].max() > 1)
     else:
         are_codes = not _is_scale_through_zero(dict(zip(levels, counts, strict=True)))
     return is_negative if are_codes else no_codes

@@ -184,7 +184,7 @@ class _Summariser:
         centred = residuals - residuals.mean()
         standardised = centred / centred.std()
         lowest_risk, _, middle_risk, _, highest_risk = self.risk_fifths
-        statistics = {
+        statistics: dict[str, float] = {
             "share missing": is_missing.mean(),
             "share missing, fifth least at risk": is_missing[lowest_risk].mean(),
             "share missing, middle fifth": is_missing[middle_risk].mean(),

@@ -235,5 +235,5 @@ def _find_posterior_step(
         direction=full_step / max(np.abs(full_step).max(), 1),
         decrement=float(gradient @ full_step),
         full_step=full_step,
-        is_nearly_stationary=gradient @ gradient < _STALLED_GRADIENT * eigenvalues.max(),
+        is_nearly_stationary=bool(gradient @ gradient < _STALLED_GRADIENT * eigenvalues.max()),
     )
