@@ -73,7 +73,7 @@ def test_intervals_cover_where_psi_differs_by_group():
         data["wage"] = data["wage"].where(responded | asked)
         with pytest.MonkeyPatch.context() as patch:  # The guards would take most of the time.
             patch.setattr("bayes_mnar.fieldwork.external.run_model_checks", lambda study: ())
-            patch.setattr("bayes_mnar.checks.answering.check_recovered_values", lambda *_: ())
+            patch.setattr("bayes_mnar.checks.answering.check_recovered_values", lambda *_, **__: ())
             with warnings.catch_warnings(action="ignore"):
                 follow_up = bm.external_follow_up(model, data, **INDICATOR_COLUMNS)
                 tables.append(bm.estimate(follow_up, quantiles=0.5).to_frame().iloc[:2])

@@ -119,7 +119,7 @@ def test_systematic_samples_have_the_stated_size_and_probabilities(rates, data):
 @pytest.mark.parametrize("shape", ["cuboid", "graded"])
 @pytest.mark.slow
 def test_repeated_plans_reproduce_the_stated_probabilities(example1, shape, monkeypatch):
-    monkeypatch.setattr("bayes_mnar.fieldwork.draw_contacts.run_model_checks", lambda *_: ())
+    monkeypatch.setattr("bayes_mnar.fieldwork.draw_contacts.run_model_checks", lambda *_, **__: ())
     truth = bm.load_scenario("example4").replace(n=500)
     data, design = truth.generate(seed=2)[0], bm.local_design(truth, 0.2, shape=shape)
     plans = [bm.draw_plan(design, data, seed=seed).units for seed in range(150)]

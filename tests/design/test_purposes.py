@@ -117,8 +117,8 @@ def test_both_keeps_most_of_the_power_where_the_spread_varies():
 @pytest.mark.parametrize(("name", "target"), [("gamma", None), ("bernoulli", "y ~ x")])
 @pytest.mark.slow
 def test_the_predicted_standard_error_is_the_simulated_one(name, target, monkeypatch):
-    monkeypatch.setattr("bayes_mnar.fieldwork.draw_contacts.run_model_checks", lambda *_: ())
-    monkeypatch.setattr("bayes_mnar.checks.answering.check_recovered_values", lambda *_: ())
+    monkeypatch.setattr("bayes_mnar.fieldwork.draw_contacts.run_model_checks", lambda *_, **__: ())
+    monkeypatch.setattr("bayes_mnar.checks.answering.check_recovered_values", lambda *_, **__: ())
     truth, n_replicates = bm.load_scenario(name), 40
     design = bm.local_design(truth, 0.4, purpose="both", target=target, answer_rate=0.7)
     standard_errors = []

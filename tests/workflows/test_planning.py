@@ -145,7 +145,7 @@ def test_reweighting_agrees_with_refitting(posterior):
         reweighted.loc["negative", "power"]
     )
     assert reweighted.loc["source", "contacts shared"] == pytest.approx(1)
-    assert by_reweighting.plot().get_xlabel() == "truth from this prior"
+    assert by_reweighting.plot().get_title().startswith("The designs agree")
 
 
 @pytest.mark.slow
@@ -246,7 +246,7 @@ def test_the_thrifty_simulation_of_a_posterior_s_budget_is_the_plain_one(example
 def test_nuts_advances_its_bar_as_far_as_it_foretold(example1, options, monkeypatch):
     calls = []
 
-    def make_recording_bar(*_):
+    def make_recording_bar(*_, show):
         return nullcontext(lambda steps=1.0, ahead=0.0: calls.append((steps, ahead)))
 
     monkeypatch.setattr("bayes_mnar.bayes.samplers.sampling.progress_bar", make_recording_bar)
