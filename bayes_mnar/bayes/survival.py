@@ -36,8 +36,6 @@ if TYPE_CHECKING:
     from bayes_mnar.bayes.compat import ArvizData
 
 DEFAULT_PSI_SD = 0.8
-DEFAULT_PSI_PRIOR = Prior("Normal", mu=TYPICAL_PSI, sigma=DEFAULT_PSI_SD)
-"""A judgement: the hazard ratio after loss is 2, and with probability 0.9 from 0.54 to 7.5."""
 N_DESIGN_DRAWS = 48
 
 _PROPOSAL_DF = 30
@@ -46,10 +44,18 @@ _MIN_ACCEPTANCE = 0.3
 _MAX_R_HAT = 1.05
 
 
+def _build_default_psi_prior() -> Prior:
+    """Return a judgement: the hazard ratio after loss is 2, and 0.54 to 7.5 with probability 0.9.
+
+    It is no constant, because building a prior loads scipy.stats, which would slow every command.
+    """
+    return Prior("Normal", mu=TYPICAL_PSI, sigma=DEFAULT_PSI_SD)
+
+
 def read_psi_prior(priors: Mapping[str, Any] | None) -> Prior:
     """Return the prior of the log hazard ratio after loss, which is the only one to be stated."""
     stated = read_priors(priors)
-    prior = stated.get("psi", DEFAULT_PSI_PRIOR)
+    prior = stated.get("psi", _build_default_psi_prior())
     if set(stated) - {"psi"} or not isinstance(prior, Prior):
         raise ModelError(
             "A censored outcome takes one prior, on psi, the log of the hazard ratio after loss. "
@@ -275,7 +281,9 @@ def _sample_with_pymc(
     lost: LostPatients, n_draws: int, n_chains: int, tune: int, rng: np.random.Generator
 ) -> Floats:
     """Sample the hazard in care from the PyMC model by NUTS, and refuse chains that disagree."""
-    model = build_survival_model(lost, DEFAULT_PSI_PRIOR)  # psi is independent of the others.
+    model = build_survival_model(
+        lost, _build_default_psi_prior()
+    )  # psi is independent of the others.
     with compat.pymc_session():
         import pymc as pm
 

@@ -121,7 +121,7 @@ def test_the_detectable_effect_of_a_rare_outcome_has_its_own_size_in_each_direct
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 @pytest.mark.slow
 def test_the_bias_that_can_be_ruled_out_is_that_of_the_estimate(plan):
-    assert "margin of error" in str(plan) and "rule out" in " ".join(str(plan).split())
+    assert "margin of error for the bias under MAR" in " ".join(str(plan).split())
     # In Example 1 some units are nearly always missing, and the biases have heavy tails.
     truth, biases = TRUTH.replace(lam=[-1, -0.2]), []
     for seed in range(60):
