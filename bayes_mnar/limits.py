@@ -53,8 +53,8 @@ def require_proportion(name: str, value: object) -> float:
     return float(value)
 
 
-def require_positive(name: str, value: object) -> float:
-    """Return the argument `name` as a float, if it is a finite number above 0."""
+def require_positive(name: str, value: object, error: type[MnarError] = MnarError) -> float:
+    """Return the argument `name` as a float, if it is a finite number above 0, or raise `error`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise MnarError(f"{name} must be a positive number, not {value!r}.")
+        raise error(f"{name} must be a positive number, not {value!r}.")
     return float(value)

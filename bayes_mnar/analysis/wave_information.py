@@ -59,8 +59,7 @@ def build_schedule(follow_up: FollowUp) -> Schedule:
     fractions = np.zeros(follow_up.wave)
     for look in range(follow_up.wave):
         at_look = follow_up.after(look + 1)
-        n_contacts = max(int(at_look.approached.sum()), 1)
-        answer_rate = max(float(at_look.recovered.sum()), 1e-3) / n_contacts
+        answer_rate = _compute_answer_rate(at_look)
         information[look] = compute_information(at_look.approach * answer_rate)
         future_information = [
             compute_information(selection_probability * answer_rate)
@@ -88,7 +87,7 @@ class LargerFollowUps(NamedTuple):
 def list_larger_follow_ups(follow_up: FollowUp) -> LargerFollowUps:
     """Raise the selection probabilities in proportion, step by step, until all have reached 1."""
     compute_information = _make_information_function(follow_up)
-    answer_rate = float(follow_up.recovered.sum()) / max(int(follow_up.approached.sum()), 1)
+    answer_rate = _compute_answer_rate(follow_up)
     is_reachable = follow_up.study.sample.contactable & ~follow_up.unreachable
     current = follow_up.approach
     largest_multiple = 1 / current[is_reachable & (current > 0)].min()
@@ -99,6 +98,12 @@ def list_larger_follow_ups(follow_up: FollowUp) -> LargerFollowUps:
     information = np.array([compute_information(p * answer_rate) for p in probabilities])
     n_contacts = np.array([p[is_reachable].sum() for p in probabilities])
     return LargerFollowUps(n_contacts, information / information[0])
+
+
+def _compute_answer_rate(follow_up: FollowUp) -> float:
+    """Return the share of the contacts who have answered, which is kept just above 0."""
+    n_contacts = max(int(follow_up.approached.sum()), 1)
+    return max(float(follow_up.recovered.sum()), 1e-3) / n_contacts
 
 
 def _make_information_function(follow_up: FollowUp) -> Callable[[Floats], float]:

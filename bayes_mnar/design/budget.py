@@ -229,10 +229,9 @@ def read_money_budget(
         raise DesignError(
             "A money budget needs both money= and cost=, and neither c1 nor n_recover."
         )
-    if isinstance(money, bool) or not isinstance(money, Real) or not 0 < float(money) < math.inf:
-        raise DesignError(f"money must be a positive number, not {money!r}.")
+    total = require_positive("money", money, DesignError)
     costs = base.cost if cost is None else _read_unit_values("cost", cost, draws)
-    return Budget(money=float(money), cost=costs, answer_rate=base.answer_rate)
+    return Budget(money=total, cost=costs, answer_rate=base.answer_rate)
 
 
 def apply_answer_rate(

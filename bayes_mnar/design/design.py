@@ -15,7 +15,7 @@ from scipy import special
 from bayes_mnar.design import description, monte_carlo, optimality
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.detectable_effect import find_detectable_psi
-from bayes_mnar.design.estimate_objective import compute_estimate_variances, get_variance_tables
+from bayes_mnar.design.estimate_objective import compute_estimate_se, get_variance_tables
 from bayes_mnar.design.favoured import tabulate_selection
 from bayes_mnar.design.joint_power import (
     Forecast,
@@ -314,9 +314,7 @@ class Design(Result):
 
         It is infinite if some missing units cannot be selected.
         """
-        has_weight = self.risk.weights > 0
-        variance_by_draw = compute_estimate_variances(self.problem, self.rule)
-        return float(np.sqrt(self.risk.weights[has_weight] @ variance_by_draw[has_weight]))
+        return compute_estimate_se(self.problem, self.rule, self.risk.weights)
 
     @property
     def nominal_level(self) -> float:

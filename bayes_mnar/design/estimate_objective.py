@@ -93,6 +93,13 @@ def compute_estimate_variances(problem: Problem, rule: Rule, share: float = 1.0)
     return problem.cache_by_rule[key]
 
 
+def compute_estimate_se(problem: Problem, rule: Rule, weights: Floats, share: float = 1.0) -> float:
+    """Return the root of the mean of `compute_estimate_variances`, with the draws' `weights`."""
+    has_weight = weights > 0
+    variance_by_draw = compute_estimate_variances(problem, rule, share)
+    return float(np.sqrt(weights[has_weight] @ variance_by_draw[has_weight]))
+
+
 def compute_recovery_probabilities(problem: Problem, rule: Rule, group: GroupVariance) -> Floats:
     """Return the probability that a missing unit is contacted and answers, as (draws, points)."""
     table, points = group

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_mnar.design.estimate_objective import compute_estimate_variances
+from bayes_mnar.design.estimate_objective import compute_estimate_se
 from bayes_mnar.design.request import MIN_NARROWING
 
 if TYPE_CHECKING:
@@ -32,6 +32,4 @@ def predict_share_spent(design: Design) -> float:
 
 def _predict_se(design: Design, share: float) -> float:
     """Return one outcome's standard error once this share of the contacts has gone out."""
-    variance_by_draw = compute_estimate_variances(design.problem, design.rule, share)
-    has_weight = design.risk.weights > 0
-    return float(np.sqrt(design.risk.weights[has_weight] @ variance_by_draw[has_weight]))
+    return compute_estimate_se(design.problem, design.rule, design.risk.weights, share)

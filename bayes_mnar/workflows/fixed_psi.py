@@ -6,12 +6,12 @@ and on quadrature `points` that cover the whole population.
 """
 
 import math
-from numbers import Real
 
 import numpy as np
 
 from bayes_mnar.design.points import Points, build_points
 from bayes_mnar.errors import DesignError
+from bayes_mnar.limits import require_positive
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.newton import NewtonStep, maximise
@@ -31,9 +31,8 @@ def set_odds_ratio(source: DrawSource, odds_ratio: float, per: float) -> Draws:
 
     A rise of `per` in psi's one term then multiplies the odds of being missing by `odds_ratio`.
     """
-    for name, value in (("odds_ratio", odds_ratio), ("per", per)):
-        if isinstance(value, bool) or not (isinstance(value, Real) and 0 < value < math.inf):
-            raise DesignError(f"{name} must be a positive number, not {value!r}.")
+    require_positive("odds_ratio", odds_ratio, DesignError)
+    require_positive("per", per, DesignError)
     if odds_ratio == 1:
         raise DesignError("An odds ratio of 1 is MAR. Give the smallest one that matters, as 1.5.")
     mean_draw = get_draws(source).mean()

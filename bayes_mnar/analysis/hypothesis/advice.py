@@ -38,7 +38,6 @@ Thresholds = float | Mapping[str, float] | None
 """A margin of error or a bias to get below: one for all outcomes, one for some by name, or none."""
 
 _CONFIDENCE_LEVEL = 0.95
-_NARROWING = "narrowing to come"
 _REASONS_IN_WORDS = {
     "evidence": "there is evidence against missing at random",
     "margin": "the margin of error is met",
@@ -73,6 +72,8 @@ class Advice(Result):
     """Whether there are enough answers for a stop on their precision to be safe."""
     shortfall: Shortfall | None = None
     """What the stated margin would take, if the planned waves are predicted to miss it."""
+    _aim_kinds: tuple[Reason, ...] = ()
+    """The kind of each row of the table."""
 
     @property
     def contacts_needed(self) -> int | None:
@@ -141,7 +142,7 @@ class Advice(Result):
         contacts = f"The remaining {self.contacts_left:,} contacts"
         if self.narrowing is None:
             return f"{contacts} are needed, since some outcome has no interval yet."
-        n_intervals = self.table.index.str.startswith(_NARROWING).sum()
+        n_intervals = self._aim_kinds.count("precision")
         intervals = "the interval by about" if n_intervals == 1 else "the intervals by up to"
         text = f"{contacts} would narrow {intervals} {self.narrowing:.0%}."
         if not self.has_enough_answers:
@@ -149,7 +150,7 @@ class Advice(Result):
                 " There are too few answers yet to stop for their precision. A skewed outcome "
                 "needs many, since they may still lack its large values."
             )
-        has_stated_aim = len(self.table) > 1 + n_intervals
+        has_stated_aim = "margin" in self._aim_kinds or "bias" in self._aim_kinds
         if self.reason == "precision" and has_stated_aim:
             text += (
                 " Your stated aim is not met. If you need it, go on: they would meet it with the "
@@ -271,6 +272,7 @@ def compute_advice(
         narrowing=_find_largest_narrowing(aims),
         has_enough_answers=all(aim.is_reliable for aim in aims),
         shortfall=max(shortfalls, key=lambda short: short.n_contacts or np.inf, default=None),
+        _aim_kinds=tuple(aim.kind for aim in aims),
     )
 
 
@@ -441,7 +443,7 @@ def _build_estimate_aims(
             aims.append(_Aim("bias", f"largest bias, {quantity}", bias.bound, threshold, is_met))
         if "precision" in thresholds:
             narrowing = 1 - later_margins[-1, 0] / margin.now
-            name = f"{_NARROWING}, {quantity}"
+            name = f"narrowing to come, {quantity}"
             aims.append(_Aim("precision", name, narrowing, thresholds["precision"], ~never_met))
     return [aim._replace(is_reliable=is_reliable) for aim in aims]
 
