@@ -1,25 +1,33 @@
 """How results and their figures are shown, as text and in a notebook.
 
-Every result is a `Result`, which prints its decision, a small table, any further sentences, and
-then its notes. Numbers, p-values and intervals are formatted here and nowhere else.
+Every result is a `Result`. Its printout is the result in a sentence, a small table, and the
+warnings, in at most `MAX_WORDS` words beside the table. `details` has everything else. Numbers,
+p-values and intervals are formatted here and nowhere else.
 """
 
 import math
 import re
 import textwrap
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from html import escape
 from itertools import groupby
 from typing import NamedTuple
 
 import pandas as pd
 
-from bayes_mnar.notes import Kind, as_note, split_by_severity
+from bayes_mnar.errors import combine_by_cause, was_shown
+from bayes_mnar.notes import Kind, Note, Severity, as_note, split_by_severity
 
 PVALUE_COLUMNS = ("p", "pvalue", "adjusted_pvalue", "lack of fit p")
 NO_VALUE = "-"
 """What is shown for None and NaN."""
+NOT_ESTIMABLE = "not estimable"
+"""What is shown for an infinite standard error or margin of error."""
+MAX_WORDS = 150
+"""The most words that a printout has beside its table."""
 
+_STANDARD_ERROR_COLUMN = re.compile(r"(?<![a-z])(se|standard error|margin)(?![a-z])")
 _LINE_WIDTH = 96
 _MAX_ROWS_SHOWN = 40
 _SMALLEST_PVALUE_SHOWN = 1e-4
@@ -48,7 +56,7 @@ def format_number(value: object, *, digits: int | None = None) -> str:
     if math.isnan(number):
         return NO_VALUE
     if math.isinf(number):
-        return "no limit"
+        return "inf" if number > 0 else "-inf"
     # In these two ranges the format "g" would write an exponent.
     if 9999.5 <= abs(number) < 1e15:
         return f"{number:,.0f}"
@@ -94,6 +102,8 @@ def format_cells(table: pd.DataFrame) -> pd.DataFrame:
     negligible = _ROUNDING_ERROR * min(largest, 1000)
 
     def format_cell(value: object, column: object) -> str:
+        if isinstance(value, float) and value == math.inf and is_standard_error(column):
+            return NOT_ESTIMABLE
         if isinstance(value, float) and column in PVALUE_COLUMNS:
             return format_pvalue(value)
         if isinstance(value, float) and abs(value) < negligible:
@@ -104,17 +114,64 @@ def format_cells(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, index=table.index, columns=table.columns)
 
 
+def is_standard_error(column: object) -> bool:
+    """Return whether a column's name is that of a standard error or a margin of error."""
+    return bool(_STANDARD_ERROR_COLUMN.search(str(column)))
+
+
 def split_sentences(text: str) -> list[str]:
     """Return a paragraph's sentences."""
     return [sentence for sentence in _BETWEEN_SENTENCES.split(text.strip()) if sentence]
 
 
-class _Prose(NamedTuple):
-    """The sentences around a result's table."""
+class Printout(NamedTuple):
+    """What is shown of a result, in this order."""
 
     decision: str
     caption: str
-    further_sentences: list[str]
+    table: pd.DataFrame
+    sentences: Sequence[str]
+    labelled_notes: Sequence[tuple[str, str]]
+    """Each note after its label, such as "Warning"."""
+    footer: str = ""
+
+    def count_words(self) -> int:
+        """Count the words beside the table, and the marks of a list as words too."""
+        bullets = [f"- {sentence}" for sentence in self.sentences]
+        notes = [f"{label}: {note}" for label, note in self.labelled_notes]
+        return len(" ".join([self.decision, self.caption, *bullets, *notes, self.footer]).split())
+
+    def to_text(self, max_rows: int | None = _MAX_ROWS_SHOWN) -> Text:
+        """Lay the printout out for a terminal."""
+        cells = format_cells(self.table)
+        body = cells.to_string(index=_has_row_labels(self.table), max_rows=max_rows)
+        blocks = [
+            [_wrap(self.decision)],
+            [_wrap(self.caption), body],
+            [_wrap(f"- {sentence}", indent="  ") for sentence in self.sentences],
+        ]
+        for label, pairs in groupby(self.labelled_notes, key=lambda pair: pair[0]):
+            blocks.append([_wrap(f"{label}: {note}", indent="  ") for _, note in pairs])
+        blocks.append([_wrap(self.footer)])
+        paragraphs = ["\n".join(line for line in block if line) for block in blocks]
+        return Text("\n\n".join(paragraph for paragraph in paragraphs if paragraph))
+
+    def to_html(self) -> str:
+        """Lay the printout out for a notebook."""
+        html = f"<p><strong>{escape(self.decision)}</strong></p>"
+        if self.caption:
+            html += f"<p>{escape(self.caption)}</p>"
+        html += format_cells(self.table).to_html(
+            index=_has_row_labels(self.table), max_rows=_MAX_ROWS_SHOWN, border=0
+        )
+        if self.sentences:
+            items = "".join(f"<li>{escape(sentence)}</li>" for sentence in self.sentences)
+            html += f"<ul>{items}</ul>"
+        for label, note in self.labelled_notes:
+            html += f"<p><em>{label}:</em> {escape(note)}</p>"
+        if self.footer:
+            html += f"<p>{escape(self.footer)}</p>"
+        return f"<div>{html}</div>"
 
 
 class Result(ABC):
@@ -147,56 +204,111 @@ class Result(ABC):
         """Return the table as it is printed."""
         return self.to_frame()
 
+    def _list_key_sentences(self) -> list[str]:
+        """Return the few sentences that a printout needs after its table, the most important first.
+
+        They say what to do next, or what the table would mislead without. Most results have none.
+        """
+        return []
+
     def summary(self) -> Text:
-        """Return the decision, the table under its title, the other sentences, and the notes."""
-        prose = self._arrange_prose()
-        table = self.brief()
-        body = format_cells(table).to_string(index=_has_row_labels(table), max_rows=_MAX_ROWS_SHOWN)
-        blocks = [
-            [_wrap(prose.decision)],
-            [_wrap(prose.caption), body],
-            [_wrap(f"- {sentence}", indent="  ") for sentence in prose.further_sentences],
-        ]
-        for label, pairs in groupby(self._label_notes(), key=lambda pair: pair[0]):
-            blocks.append([_wrap(f"{label}: {note}", indent="  ") for _, note in pairs])
-        paragraphs = ["\n".join(line for line in block if line) for block in blocks if block]
-        return Text("\n\n".join(paragraphs))
+        """Return the printout: the result in a sentence, a table, and the warnings.
 
-    def _arrange_prose(self) -> _Prose:
-        """Lead with the title if it is a sentence, and else with the conclusion's first."""
-        title = self.title
-        sentences = split_sentences(self.conclusion())
-        if title.endswith("."):
-            return _Prose(decision=title, caption="", further_sentences=sentences)
-        return _Prose(decision=sentences[0], caption=title, further_sentences=sentences[1:])
+        It has at most 150 words beside the table. A warning that Python has already shown is only
+        counted. `details` gives everything.
+        """
+        return arrange_summary(self).to_text()
 
-    def _label_notes(self) -> list[tuple[str, str]]:
-        """Return each note after its label: the warnings, the automatic choices, and the rest."""
-        warnings, remarks = split_by_severity(self.notes)
-        return [
-            *(("Warning", note) for note in warnings),
-            *(("Chosen", note) for note in remarks if note.kind == Kind.CHOICE),
-            *(("Note", note) for note in remarks if note.kind != Kind.CHOICE),
-        ]
+    def details(self) -> Text:
+        """Return the printout in full, with every explanation, warning, choice and passed check."""
+        return arrange_details(self).to_text(max_rows=None)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        prose = self._arrange_prose()
-        table = self.brief()
-        html = f"<p><strong>{escape(prose.decision)}</strong></p>"
-        if prose.caption:
-            html += f"<p>{escape(prose.caption)}</p>"
-        html += format_cells(table).to_html(
-            index=_has_row_labels(table), max_rows=_MAX_ROWS_SHOWN, border=0
+        return arrange_summary(self).to_html()
+
+
+def arrange_details(result: Result) -> Printout:
+    """Arrange all that a result says. It leads with the title if that is a sentence."""
+    title = result.title
+    sentences = split_sentences(result.conclusion())
+    if title.endswith("."):
+        decision, caption = title, ""
+    else:
+        decision, caption = sentences.pop(0), title
+    warnings, remarks = split_by_severity(result.notes)
+    labelled_notes = [
+        *(("Warning", note) for note in warnings),
+        *(("Chosen", note) for note in remarks if note.kind == Kind.CHOICE),
+        *(("Note", note) for note in remarks if note.kind != Kind.CHOICE),
+    ]
+    return Printout(decision, caption, result.brief(), sentences, labelled_notes)
+
+
+def arrange_summary(result: Result) -> Printout:
+    """Arrange the fullest printout of a result that keeps within `MAX_WORDS`."""
+    details = arrange_details(result)
+    key_sentences = result._list_key_sentences()
+    all_warnings, remarks = split_by_severity(result.notes)
+    warnings = combine_by_cause(all_warnings)
+    earlier_warnings = [warning for warning in warnings if was_shown(warning)]
+    new_warnings = [warning for warning in warnings if not was_shown(warning)]
+    has_more = bool(remarks) or len(details.sentences) > len(key_sentences)
+
+    for sentences, warning_texts in _shorten_in_steps(key_sentences, new_warnings):
+        is_shortened = sentences != key_sentences or warning_texts != all_warnings
+        footer = _write_footer(
+            earlier_warnings,
+            n_left_out=len(new_warnings) - len(warning_texts),
+            has_more=has_more or is_shortened,
         )
-        if prose.further_sentences:
-            items = "".join(f"<li>{escape(sentence)}</li>" for sentence in prose.further_sentences)
-            html += f"<ul>{items}</ul>"
-        for label, note in self._label_notes():
-            html += f"<p><em>{label}:</em> {escape(note)}</p>"
-        return f"<div>{html}</div>"
+        labelled_notes = [("Warning", text) for text in warning_texts]
+        printout = details._replace(
+            sentences=sentences, labelled_notes=labelled_notes, footer=footer
+        )
+        if printout.count_words() <= MAX_WORDS:
+            break
+    return printout
+
+
+def _shorten_in_steps(
+    sentences: list[str], warnings: Sequence[str]
+) -> Iterator[tuple[list[str], list[str]]]:
+    """Yield ever shorter selections of the key sentences and the warnings, most important first.
+
+    First the warnings are cut to their opening sentence, which names the cause. Then the key
+    sentences go, but for the first. Only then are warnings left out, and the footer counts those.
+    """
+    openings = [split_sentences(warning)[0] for warning in warnings]
+    for n_whole in range(len(warnings), -1, -1):
+        yield sentences, [*warnings[:n_whole], *openings[n_whole:]]
+    for n_sentences in range(len(sentences) - 1, 0, -1):
+        yield sentences[:n_sentences], openings
+    for n_warnings in range(len(warnings) - 1, -1, -1):
+        yield sentences[:1], openings[:n_warnings]
+
+
+def _write_footer(earlier_warnings: Sequence[Note], n_left_out: int, *, has_more: bool) -> str:
+    """Count the warnings that a printout does not show, and say where the rest is."""
+    sentences = []
+    if n_left_out:
+        subject = (
+            "1 more warning applies" if n_left_out == 1 else f"{n_left_out} more warnings apply"
+        )
+        sentences.append(f"{subject}.")
+    if earlier_warnings:
+        n_earlier = len(earlier_warnings)
+        sentence = f"{n_earlier} warnings shown earlier still apply"
+        if n_earlier == 1:
+            sentence = "1 warning shown earlier still applies"
+        if any(warning.severity == Severity.SERIOUS for warning in earlier_warnings):
+            sentence += ", and may invalidate the test"
+        sentences.append(f"{sentence}.")
+    if has_more:
+        sentences.append("See details() for more.")
+    return " ".join(sentences)
 
 
 def _wrap(text: str, indent: str = "") -> str:

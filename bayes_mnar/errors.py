@@ -1,11 +1,16 @@
 """The package's errors and warnings, and the helpers that word them.
 
 Every error is a `MnarError`. Every warning goes through `warn`, which also returns it as a `Note`
-for the result to keep.
+for the result to keep. A warning that Python has shown is not shown again, by a later call or in a
+printout.
+
+A message names arguments and functions as Python does, such as ``family='gamma'`` or
+``next_wave()``. The command line rewrites those as its own flags and commands.
 """
 
 import difflib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -22,6 +27,15 @@ ResultT = TypeVar("ResultT")
 
 _HELD_WARNINGS: ContextVar[list[Note] | None] = ContextVar("held", default=None)
 """Inside `hold_warnings`, the list that collects the warnings."""
+
+_SHOWN_WARNINGS: set[str] = set()
+"""The text of each warning that Python has shown in this process."""
+
+_OUTCOME_LABEL = re.compile(r"^For '.*?'(?: and [\d,]+ more)?: ")
+"""What `_label_with_outcomes` puts in front of a note."""
+_PARTICULAR = r"(?:(?<!\w)'[^']*'|-?\d[\d,.]*(?:e[-+]\d+)?%?)"
+_PARTICULARS = re.compile(rf"{_PARTICULAR}(?:,? {_PARTICULAR})*(?: and [\d,]+ more)?")
+"""A quoted name or a number, or a list of them."""
 
 
 class MnarError(ValueError):
@@ -61,13 +75,19 @@ class LimitError(MnarError):
 class MnarWarning(UserWarning):
     """A result that stands, but with a caveat that its reader must know.
 
-    Every such warning is also among the result's `notes`.
+    Every such warning is also among the result's `notes` and in its `details()`. Python shows it
+    once. If a filter hides it, the printout of each result that it concerns shows it instead.
 
     Examples
     --------
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", MnarWarning)  # Any caveat now stops the program.
     """
+
+    def __format__(self, format_spec: str) -> str:
+        # Python formats a warning only to display it, and not if it is ignored or recorded.
+        _SHOWN_WARNINGS.add(str(self))
+        return super().__format__(format_spec)
 
 
 class ConvergenceWarning(MnarWarning):
@@ -92,9 +112,22 @@ def warn(
     held_warnings = _HELD_WARNINGS.get()
     if held_warnings is not None and category is MnarWarning:
         held_warnings.append(note)
-    else:
+    elif not was_shown(note) or _is_every_warning_wanted(category):
         warnings.warn(category(note), stacklevel=_find_user_stacklevel())
     return note
+
+
+def was_shown(warning: str) -> bool:
+    """Return whether Python has already shown this warning to the user."""
+    return warning in _SHOWN_WARNINGS
+
+
+def _is_every_warning_wanted(category: type[MnarWarning]) -> bool:
+    """Return whether a filter asks to see repeats of such warnings, or to raise them as errors."""
+    return any(
+        action in ("always", "all", "error") and issubclass(category, filtered_category)
+        for action, _, filtered_category, _, _ in warnings.filters
+    )
 
 
 def _find_user_stacklevel() -> int:
@@ -125,7 +158,7 @@ def run_for_each_outcome(
     """Call `work` with each outcome's name, and return the results by name.
 
     If there are several outcomes, an error names the outcome that it concerns. Warnings are issued
-    at the end, each once, as `merge_outcome_notes` words them.
+    at the end, one for each cause.
     """
     names = list(outcomes)
     if len(names) == 1:
@@ -142,9 +175,50 @@ def run_for_each_outcome(
                 error.args = (f"For {name!r}: {error}",)
             raise
         warnings_by_outcome[name] = held_warnings
-    for note in merge_outcome_notes(warnings_by_outcome):
+    for note in combine_by_cause(merge_outcome_notes(warnings_by_outcome)):
         warn(note)
     return results
+
+
+def combine_by_cause(notes: Iterable[str]) -> list[Note]:
+    """Return one note for each cause, which lists the outcomes that it concerns.
+
+    Notes on different outcomes have one cause if they differ only in their numbers and quoted
+    names. The combined note has the first one's figures. This is for display: results keep each.
+    """
+    notes_by_cause: dict[object, list[Note]] = {}
+    for note in map(as_note, dict.fromkeys(notes)):
+        cause: object = note
+        if note.outcomes:
+            cause = note.kind, _PARTICULARS.sub("", _OUTCOME_LABEL.sub("", note))
+        notes_by_cause.setdefault(cause, []).append(note)
+    return [combined for group in notes_by_cause.values() for combined in _combine_notes(group)]
+
+
+def _combine_notes(notes: list[Note]) -> list[Note]:
+    """Combine notes of one cause, as far as they concern different outcomes.
+
+    Two notes on one outcome are about different things, such as two of its covariates, so both
+    are kept.
+    """
+    first, *others = notes
+    outcomes = list(first.outcomes)
+    not_combined = []
+    for note in others:
+        if set(outcomes).isdisjoint(note.outcomes):
+            outcomes += note.outcomes
+        else:
+            not_combined.append(note)
+
+    combined = first
+    further_outcomes = outcomes[len(first.outcomes) :]
+    if further_outcomes:
+        label = (
+            f"For {format_list(first.outcomes, 4)} (and likewise {format_list(further_outcomes)})"
+        )
+        text = f"{label}: {_OUTCOME_LABEL.sub('', first)}"
+        combined = Note(text, first.kind, first.severity, outcomes)
+    return [combined, *(_combine_notes(not_combined) if not_combined else [])]
 
 
 def merge_outcome_notes(by_outcome: Mapping[str, Iterable[str]]) -> tuple[Note, ...]:

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 import bayes_mnar as bm
+import bayes_mnar.errors
 
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, database=None, deadline=None, max_examples=30)
@@ -16,6 +17,12 @@ settings.load_profile("quick")
 def pytest_configure():
     """The workers of `-n auto` fill the cores, and would slow each other with BLAS threads."""
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def _forget_shown_warnings():
+    """A warning that one test displayed must not be left out of another's printout."""
+    bayes_mnar.errors._SHOWN_WARNINGS.clear()
 
 
 @pytest.fixture(scope="session")

@@ -546,8 +546,8 @@ class Design(Result):
         return description.write_conclusion(self)
 
     def details(self) -> Text:
-        """Give the criterion with its Monte Carlo error, the duality gap, c2 and c*."""
-        return Text(description.write_details(self))
+        """Return the printout in full, and then the criterion, the duality gap, c2 and c*."""
+        return Text(f"{super().details()}\n\n{description.write_details(self)}")
 
     def plot(
         self, ax: "Axes | None" = None, *, x: str | None = None, y: str | None = None

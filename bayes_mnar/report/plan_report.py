@@ -6,6 +6,7 @@ import pandas as pd
 
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.design import Design
+from bayes_mnar.design.description import write_details
 from bayes_mnar.design.designer import Designer, choose_local_objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.search_options import SearchOptions
@@ -144,7 +145,7 @@ def _build_comparison_section(design: Design) -> Section:
         table = table.drop(columns="rule")
     decimals = dict.fromkeys(table.columns.drop("se"), 3) | {"saved": 0}
     section.add_table(table.round(decimals))
-    section.add_text(f"Details: {design.title}. {design.details()}")
+    section.add_text(f"Details: {design.title}. {write_details(design)}")
     return section.add_figure(comparison.plot, "The gain over random recovery, draw by draw.")
 
 
