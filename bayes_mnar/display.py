@@ -293,11 +293,10 @@ def _shorten_in_steps(
 def _write_footer(earlier_warnings: Sequence[Note], n_left_out: int, *, has_more: bool) -> str:
     """Count the warnings that a printout does not show, and say where the rest is."""
     sentences = []
-    if n_left_out:
-        subject = (
-            "1 more warning applies" if n_left_out == 1 else f"{n_left_out} more warnings apply"
-        )
-        sentences.append(f"{subject}.")
+    if n_left_out == 1:
+        sentences.append("1 more warning applies.")
+    elif n_left_out:
+        sentences.append(f"{n_left_out} more warnings apply.")
     if earlier_warnings:
         n_earlier = len(earlier_warnings)
         sentence = f"{n_earlier} warnings shown earlier still apply"

@@ -188,11 +188,17 @@ def combine_by_cause(notes: Iterable[str]) -> list[Note]:
     """
     notes_by_cause: dict[object, list[Note]] = {}
     for note in map(as_note, dict.fromkeys(notes)):
-        cause: object = note
-        if note.outcomes:
-            cause = note.kind, _PARTICULARS.sub("", _OUTCOME_LABEL.sub("", note))
+        cause = (note.kind, _remove_particulars(note)) if note.outcomes else note
         notes_by_cause.setdefault(cause, []).append(note)
     return [combined for group in notes_by_cause.values() for combined in _combine_notes(group)]
+
+
+def _remove_particulars(note: Note) -> str:
+    """Return a note's words without its outcomes, its numbers and its quoted names."""
+    text = _OUTCOME_LABEL.sub("", note)
+    for outcome in note.outcomes:
+        text = re.sub(rf"(?<![\w']){re.escape(outcome)}(?![\w'])", "''", text)
+    return _PARTICULARS.sub("", text)
 
 
 def _combine_notes(notes: list[Note]) -> list[Note]:
@@ -213,9 +219,8 @@ def _combine_notes(notes: list[Note]) -> list[Note]:
     combined = first
     further_outcomes = outcomes[len(first.outcomes) :]
     if further_outcomes:
-        label = (
-            f"For {format_list(first.outcomes, 4)} (and likewise {format_list(further_outcomes)})"
-        )
+        label = f"For {format_list(first.outcomes, 4)}"
+        label += f" (and likewise {format_list(further_outcomes)})"
         text = f"{label}: {_OUTCOME_LABEL.sub('', first)}"
         combined = Note(text, first.kind, first.severity, outcomes)
     return [combined, *(_combine_notes(not_combined) if not_combined else [])]
