@@ -102,28 +102,33 @@ class Rule(ABC):
     @property
     def label(self) -> str:
         """The rule in a few words."""
-        return "graded recovery"
+        return "graded design"
 
     @property
     def manner(self) -> str:
         """The words that continue a sentence such as "Follow up 100 units"."""
-        return "with graded chances"
+        return "with unequal selection probabilities"
 
     def __str__(self) -> str:
-        return "graded chances"
+        return "graded design"
 
 
 class Region(Rule):
-    """The covariate values from which missing outcomes are recovered. Edges belong to it.
+    """A recovery region: the covariate values among which nonrespondents are followed up.
+
+    This is the paper's C_A. A unit is inside if it meets the condition on every covariate, and
+    intervals include their ends. Pass a region to `evaluate`, or read one from ``design.region``.
 
     Parameters
     ----------
     bounds : dict
-        For each covariate an interval ``(low, high)`` with ``None`` for an open end, a list of
-        intervals, or a set of categories. ``Region({})`` is random recovery.
+        For each covariate, an interval ``(low, high)`` with ``None`` for an open end, a list of
+        intervals, or a set of categories. Text, or a list of text, is also read as categories.
+        ``Region({})`` contains every unit, which gives random recovery.
     gaps : dict of bool, optional
-        For a numeric covariate, whether the units in which it is not recorded are inside. By
-        default they are outside wherever that covariate has a bound.
+        For each numeric covariate, whether units with a missing value of it are inside. By
+        default they are outside if the covariate has a bound. For a categorical covariate, put
+        the level ``"not recorded"`` in its set instead.
 
     Examples
     --------
@@ -148,7 +153,7 @@ class Region(Rule):
                 f"A region is given as a dictionary such as {{'x': (None, 4.5)}}, not {bounds!r}."
             )
         if not isinstance(gaps, Mapping | None) or set((gaps or {}).values()) - {True, False}:
-            raise DesignError(f"gaps is a dictionary such as {{'x': True}}, not {gaps!r}.")
+            raise DesignError(f"gaps= must be a dictionary such as {{'x': True}}, not {gaps!r}.")
         self._sides = {name: _read_side(name, bound) for name, bound in bounds.items()}
 
         # Only departures from the default are kept, so that equal regions compare as equal.
@@ -157,7 +162,8 @@ class Region(Rule):
             side = self._sides.setdefault(name, _REAL_LINE)
             if isinstance(side, frozenset):
                 raise DesignError(
-                    f"{name!r} is categorical, so its gaps are the level {NOT_RECORDED!r}."
+                    f"gaps= applies to numeric covariates, and {name!r} is categorical. To include "
+                    f"its missing values, add the level {NOT_RECORDED!r} to its set."
                 )
             is_inside_by_default = side == _REAL_LINE
             if is_inside != is_inside_by_default:
@@ -228,7 +234,7 @@ class Region(Rule):
         return list(self.sides)
 
     def require_link(self, link: Link) -> None:
-        """Accept every link, since Theorem 1 lets a region serve them all."""
+        """Accept every link, since Theorem 1 holds for a region under any link."""
 
     @property
     def label(self) -> str:
@@ -320,8 +326,8 @@ class Region(Rule):
                     raise DesignError(
                         f"The region names values that {name!r} does not take: "
                         f"{format_list(_sort_levels(unknown_levels))}. "
-                        f"It takes {format_list(frame[name].unique())}; "
-                        "text needs its quotes, and an interval is written (low, high)."
+                        f"It takes {format_list(frame[name].unique())}. "
+                        "Write text values in quotes, and an interval as (low, high)."
                     )
 
     def to_dict(self) -> JsonObject:
@@ -440,8 +446,8 @@ def _read_interval(name: str, pair: Sequence[float | None]) -> Interval:
         if low <= high and low < math.inf and high > -math.inf:
             return low, high
     raise DesignError(
-        f"{list(pair)} is no interval for {name!r}. Write (low, high) with low <= high and None "
-        "for an open end, a list of such pairs, or a set of categories such as {1, 3}."
+        f"{list(pair)} is not a valid interval for {name!r}. Write (low, high) with low <= high "
+        "and None for an open end, a list of such pairs, or a set of categories such as {1, 3}."
     )
 
 
