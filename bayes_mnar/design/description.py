@@ -17,7 +17,7 @@ from bayes_mnar.design.graded.search import explain_why_not_graded
 from bayes_mnar.design.joint_power import build_joint_scores
 from bayes_mnar.design.monte_carlo import get_held_psi
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.display import format_number
+from bayes_mnar.display import format_interval, format_number
 from bayes_mnar.errors import format_list
 from bayes_mnar.model.outcome_step import choose_outcome_step
 from bayes_mnar.model.priors import is_empirical
@@ -35,11 +35,15 @@ EMPIRICAL_POWER_COLUMN = "power, empirical prior"
 EXPECTED_CONTACTS_COLUMN = "expected contacts"
 
 _LOW_POWER = 0.8
-"""Under this expected power, a design says what else its budget buys."""
+"""Below this predicted power, a design also says whether it gives an estimate."""
 _SMALLER_SE = 0.99
 """A standard error below this multiple of random recovery's counts as a gain."""
 _MIN_SHARE_LEFT_OUT = 0.005
 """A smaller share of the missing units would be shown as 0%."""
+_NO_ESTIMATE = (
+    "This design gives no estimate for the whole sample, because some missing units cannot be "
+    "selected."
+)
 
 
 def has_waves(design: Design) -> bool:
@@ -87,7 +91,8 @@ def _collect_figures(design: Design) -> dict[str, float | None]:
 def tabulate_briefly(design: Design) -> pd.DataFrame:
     """Return the table that is printed: the main figures, or a row for each of several outcomes."""
     if design.problem.has_several_outcomes:
-        return tabulate_outcomes(design).replace(np.inf, np.nan)
+        headings = {"se": "standard error", "random se": "standard error, random"}
+        return tabulate_outcomes(design).rename(columns=headings)
     table = tabulate_against_random(design)
     table = table.rename(columns={"recovered": "contacts", "se": "standard error"})
     return table.drop(columns=["noncentrality", "variance", "c2", "c_star"])
@@ -157,21 +162,34 @@ def write_conclusion(design: Design) -> str:
         _, n_missing, probability = design.population
         sentences.append(describe_selection_table(design.favoured(), probability[n_missing > 0]))
     elif design.searched is not None and not explain_why_not_graded(design.problem):
-        sentences.append("A graded design (shape='graded') may add to this power.")
+        sentences.append("A graded design (shape='graded') may have more power.")
     return " ".join(sentences)
 
 
+def list_key_sentences(design: Design) -> list[str]:
+    """Return what the printout of a design, or of a plan made from it, says after its table.
+
+    That is the predicted power if the design is for the test, the margin of error if it is for the
+    estimate, and whether random recovery does better. `describe_performance` includes them all.
+    """
+    sentences = []
+    if design.purpose != "estimate":
+        sentences.append(state_power(design))
+    if is_se_shown(design) and not np.isfinite(design.se):
+        sentences.append(_NO_ESTIMATE)
+    elif design.request.serves_estimate:
+        sentences.append(describe_margin_range(design)[0])
+    return [*sentences, *_describe_lack_of_gain(design)[:1]]
+
+
 def describe_performance(design: Design) -> list[str]:
-    """Return sentences on the detectable effect, the prior, the power and the standard error."""
-    sentences = [*_describe_power(design), *describe_stop(design)]
-    if is_se_shown(design):
-        sentences.append(_describe_standard_error(design))
-    sentences += _describe_lack_of_gain(design)
-    if design.problem.is_sampled and (design.empirical_power or design.power) < _LOW_POWER:
-        sentences.append(describe_margins_of_error(design))
-    elif design.request.serves_estimate and np.isfinite(design.se):
-        sentences.append(describe_margin_range(design))
-    return sentences
+    """Return sentences on the test, the expected contacts, the estimate and any lack of gain."""
+    return [
+        *describe_power(design),
+        *describe_stop(design),
+        *_describe_estimate(design),
+        *_describe_lack_of_gain(design),
+    ]
 
 
 def describe_stop(design: Design) -> list[str]:
@@ -179,51 +197,75 @@ def describe_stop(design: Design) -> list[str]:
     if not has_waves(design):
         return []
     if design.request.stops_for_precision:
+        rule = "The follow-up stops once the estimate is precise enough"
         if design.expected_contacts == design.n_recover:
-            return ["The waves stop for precision, which will probably take all of them."]
+            return [f"{rule}, which will probably take all the waves."]
         return [
-            f"The waves stop for precision, probably after {design.expected_contacts:,.0f} "
-            f"contacts. The predictions are for all {design.n_recover:,.0f}."
+            f"{rule}, probably after {design.expected_contacts:,.0f} contacts. "
+            f"The predictions are for all {design.n_recover:,.0f}."
         ]
     return [
-        f"If the waves stop once the test rejects, they take {design.expected_contacts:,.0f} "
-        f"contacts on average, of {design.n_recover:,.0f} at most."
+        f"If the follow-up stops once the test rejects, it takes {design.expected_contacts:,.0f} "
+        f"contacts on average, and {design.n_recover:,.0f} at most."
     ]
 
 
-def _describe_power(design: Design) -> list[str]:
-    """Return sentences that give the power beside random recovery's, and say what it assumes."""
-    test = f"the test at the {design.problem.alpha:.3g} level"
+def describe_power(design: Design) -> list[str]:
+    """Return sentences on the detectable effect, the prior of psi and the predicted power."""
+    if design.problem.is_sampled and not design.problem.has_several_outcomes:
+        return [*_describe_detectable_effect(design), *_describe_prior(design), state_power(design)]
+    return [state_power(design)]
+
+
+def state_power(design: Design) -> str:
+    """Give the predicted power, and that under the empirical prior if it is lower."""
+    test = "the joint test" if design.problem.has_several_outcomes else "the test"
+    test += f" at the {design.problem.alpha:.3g} level"
     if has_waves(design):
-        test += f", with {len(design.request.waves)} looks,"
-    power = f"power {design.power:.3f}, against {design.random.power:.3f} with random recovery."
+        test += f", over {len(design.request.waves)} waves,"
+    power = _contrast_with_random(design, f"{design.power:.3f}", f"{design.random.power:.3f}")
+    text = f"{_introduce_power(design)} {test} has predicted power {power}."
 
-    if design.problem.has_several_outcomes:
+    empirical_power = design.empirical_power
+    if empirical_power is not None and empirical_power < design.power:
+        text += (
+            " Effects in real studies are mostly smaller: under the empirical prior the power is "
+            f"{empirical_power:.3f}."
+        )
+    return text
+
+
+def _contrast_with_random(design: Design, figure: str, random_figure: str) -> str:
+    """Return a design's figure, followed by that of random recovery if the two can differ."""
+    if design.rule == EVERYONE:
+        return figure
+    if figure == random_figure:
+        return f"{figure}, the same as with random recovery"
+    return f"{figure}, against {random_figure} with random recovery"
+
+
+def _introduce_power(design: Design) -> str:
+    """Return the words that say under which psi, or which distribution of psi, the power holds."""
+    problem = design.problem
+    if problem.has_several_outcomes:
         prior = "the empirical prior" if is_empirical(design.priors) else "the priors"
-        return [
-            f"Averaged over {prior} of psi, for the {len(design.outcomes)} outcomes together, "
-            f"{test} has expected {power}",
-            *_describe_empirical_power(design),
-        ]
-    if design.problem.is_sampled:
-        return [
-            *_describe_detectable_effect(design),
-            f"{_introduce_prior(design)} {test} has expected {power}",
-            *_describe_empirical_power(design),
-        ]
-    if len(design.problem) > 1:
-        return [f"Averaged over the scenarios, {test} has expected {power}"]
-    return [f"{_introduce_scenario(design)} {test} has {power}"]
+        return f"Averaged over {prior} of psi for the {len(design.outcomes)} outcomes,"
+    if not problem.is_sampled:
+        return "Averaged over the scenarios," if len(problem) > 1 else _introduce_scenario(design)
+    if not _has_varying_scalar_psi(problem):
+        return "Averaged over the draws of psi,"
+    held = get_held_psi(problem)
+    if held is not None:
+        return f"Averaged over the {held.n_values} values at which psi was held,"
+    if design.psi_from == "all":
+        return "Averaged over the posterior of psi,"
+    return f"Averaged over the {_name_prior(design)} of psi,"
 
 
-def _describe_empirical_power(design: Design) -> list[str]:
-    """Return a sentence on the power under the empirical prior, if the design has that figure."""
-    if design.empirical_power is None:
-        return []
-    return [
-        "Real effects are mostly smaller: under the empirical prior it is "
-        f"{design.empirical_power:.3f}, against {design.random.empirical_power:.3f}."
-    ]
+def _has_varying_scalar_psi(problem: Problem) -> bool:
+    """Tell whether the draws come from one source, with one psi that differs between them."""
+    psi = problem.groups[0].psi
+    return len(problem.groups) == 1 and psi.shape[1] == 1 and bool(np.ptp(psi))
 
 
 def _describe_detectable_effect(design: Design) -> list[str]:
@@ -247,14 +289,14 @@ def _describe_detectable_effect(design: Design) -> list[str]:
     return sentences
 
 
-def _introduce_prior(design: Design) -> str:
-    """Return the words that lead up to an expected power, with a 90% interval for a scalar psi."""
-    group = design.problem.groups[0]
-    if len(design.problem.groups) > 1 or group.psi.shape[1] > 1 or not np.ptp(group.psi):
-        return "Averaged over the draws of psi,"
+def _describe_prior(design: Design) -> list[str]:
+    """Return a sentence with a 90% interval for a scalar psi, as an odds ratio where possible."""
+    if not _has_varying_scalar_psi(design.problem):
+        return []
     held = get_held_psi(design.problem)
     if held is not None and held.spread is None:
-        return f"Averaged over the {held.n_values} values at which psi was held,"
+        return []
+    group = design.problem.groups[0]
     psi = group.psi[:, 0] if held is None or held.spread is None else held.spread
     low, high = np.quantile(psi, [0.05, 0.95], weights=design.risk.weights, method="inverted_cdf")
     step = choose_outcome_step(group.terms, group.value_labels)
@@ -267,24 +309,21 @@ def _introduce_prior(design: Design) -> str:
             f"{ratio} between {step.format_odds_ratio(low)} and {step.format_odds_ratio(high)}"
         )
     if held is not None:
-        return (
-            f"The prior whose quantiles are the {held.n_values} held values of psi puts "
-            f"{interval}, with probability 0.9. Averaged over those values,"
-        )
-    return f"The {_name_prior(design)} puts {interval}, with probability 0.9. Averaged over it,"
+        prior = f"prior whose quantiles are the {held.n_values} held values of psi"
+    elif design.psi_from == "all":
+        prior = f"{_name_prior(design)}, updated by the first-stage data,"
+    else:
+        prior = _name_prior(design)
+    return [f"The {prior} puts {interval}, with probability 0.9."]
 
 
 def _name_prior(design: Design) -> str:
-    """Return what the distribution of psi is called, such as "default prior"."""
+    """Return what the prior of psi is called, such as "default prior"."""
     if design.psi_from is None:
         return "prior"
     if is_empirical(design.priors):
-        name = "empirical prior"
-    elif "psi" in (design.priors or {}):
-        name = "prior"
-    else:
-        name = "default prior"
-    return f"{name}, with stage one," if design.psi_from == "all" else name
+        return "empirical prior"
+    return "prior" if "psi" in (design.priors or {}) else "default prior"
 
 
 def _introduce_scenario(design: Design) -> str:
@@ -292,48 +331,73 @@ def _introduce_scenario(design: Design) -> str:
     group = design.problem.groups[0]
     step = choose_outcome_step(group.terms, group.value_labels)
     if step is None:
-        return "Under this scenario"
+        return "Under this scenario,"
     odds_ratio = step.format_odds_ratio(float(group.psi[0, 0]))
     return f"If {step.words} multiplies the odds of being missing by {odds_ratio},"
 
 
+def _describe_estimate(design: Design) -> list[str]:
+    """Return sentences on the precision of the estimate, if an estimate was asked for."""
+    has_low_power = (
+        design.problem.is_sampled and (design.empirical_power or design.power) < _LOW_POWER
+    )
+    if (is_se_shown(design) or has_low_power) and not np.isfinite(design.se):
+        return [_NO_ESTIMATE]
+    if not is_se_shown(design):
+        return []
+
+    sentences = [_describe_standard_error(design)]
+    if design.request.serves_estimate:
+        sentences += describe_margin_range(design)
+        if has_low_power:
+            sentences.append(describe_bias_margin(design))
+    return sentences
+
+
 def _describe_standard_error(design: Design) -> str:
     """Return a sentence that gives the estimate's standard error beside random recovery's."""
-    if not np.isfinite(design.se):
-        return f"Some missing units have no chance, so {design.target} cannot be estimated for all."
     opening = "After the last wave, the" if has_waves(design) else "The"
     se = format_number(design.se, digits=3)
     random_se = format_number(design.random.se, digits=3)
     return (
-        f"{opening} standard error of {design.target} will be about {se}, "
-        f"against {random_se} with random recovery."
+        f"{opening} standard error of {design.target} will be about "
+        f"{_contrast_with_random(design, se, random_se)}."
     )
 
 
 def _describe_lack_of_gain(design: Design) -> list[str]:
-    """Return a remark if a design for the test has no more power than random recovery."""
+    """Return sentences if the design does no better than random recovery. The first says so."""
+    if design.rule == EVERYONE:
+        return []
+    if design.purpose == "estimate":
+        if design.random.se < _SMALLER_SE * design.se:
+            return ["Random recovery does better: it gives a more precise estimate."]
+        return []
+
     gain = design.power - design.random.power
-    if design.rule == EVERYONE or design.purpose == "estimate" or gain >= NEGLIGIBLE_POWER_GAIN:
+    if gain >= NEGLIGIBLE_POWER_GAIN:
         return []
     if is_se_shown(design) and design.se < _SMALLER_SE * design.random.se:
-        return ["So the gain is in the estimate, and not in the test."]
+        if gain <= -NEGLIGIBLE_POWER_GAIN:
+            return ["Random recovery has more power, but this design has a smaller standard error."]
+        return ["This design improves on random recovery for the estimate, but not for the test."]
     if gain <= -NEGLIGIBLE_POWER_GAIN:
-        return ["So random recovery does better."]
+        return ["Random recovery does better: it has more power than this design."]
 
-    text = (
+    sentences = [
         f"Random recovery does as well: the design gains under {NEGLIGIBLE_POWER_GAIN:g} in power."
-    )
+    ]
     _, n_missing, selection_probability = design.population
     share_left_out = n_missing @ (selection_probability == 0) / n_missing.sum()
     if share_left_out >= _MIN_SHARE_LEFT_OUT:
-        text += (
-            f" It also gives a chance to the {share_left_out:.0%} of missing units that this "
-            "leaves out."
+        sentences.append(
+            f"Random recovery also covers the {share_left_out:.0%} of missing units that this "
+            "design leaves out."
         )
     serves_one_estimate = design.purpose == "both" and not design.problem.has_several_outcomes
     if serves_one_estimate and design.se > design.random.se:
-        text += " With purpose='estimate' the standard error would be smaller."
-    return [text]
+        sentences.append("With purpose='estimate' the standard error would be smaller.")
+    return sentences
 
 
 def _describe_too_few_missing(design: Design) -> list[str]:
@@ -354,35 +418,30 @@ def _describe_too_few_missing(design: Design) -> list[str]:
 
 
 def describe_margins_of_error(design: Design) -> str:
-    """Give the margins of error of the estimate and of the bias under MAR.
+    """Give the margins of error of the estimate and of the bias under MAR."""
+    return " ".join([*describe_margin_range(design), describe_bias_margin(design)])
 
-    A design that leaves units out has neither, so the figures are then those of random recovery.
-    """
-    opening = ""
-    if not np.isfinite(design.se):
-        design = design.random
-        opening = "Suppose that the budget is spent on random recovery. "
+
+def describe_bias_margin(design: Design) -> str:
+    """Give the margin of error for the difference between the corrected and the MAR estimate."""
     bias_margin = format_number(design.critical_value * design.bias_se, digits=2)
-    return (
-        f"{opening}{describe_margin_range(design)} The margin of error for the bias under MAR "
-        f"will be about {bias_margin}."
-    )
+    return f"The margin of error for the bias under MAR will be about {bias_margin}."
 
 
-def describe_margin_range(design: Design) -> str:
-    """Give the margin of error with its predictive range, and under the least favourable row."""
+def describe_margin_range(design: Design) -> list[str]:
+    """Give the margin of error with its predictive range, and then under the worst assumption."""
     table = design.margin_range().map(partial(format_number, digits=2))
     low, median, high = table.iloc[0]
-    text = (
-        f"The margin of error of {design.target} will be about {median}, and between {low} and "
-        f"{high} with probability 0.8."
-    )
+    sentences = [
+        f"The 95% margin of error of {design.target} will be about {median} (80% predictive range "
+        f"{format_interval(low, high)})."
+    ]
     if len(table) > 1:
-        text += (
-            f" If nonrespondents have {table.index[-1]} of like respondents, it will be about "
-            f"{table['median'].iloc[-1]}."
+        sentences.append(
+            f"If nonrespondents have {table.index[-1]} of similar respondents, the margin will be "
+            f"about {table['median'].iloc[-1]}."
         )
-    return text
+    return sentences
 
 
 def write_details(design: Design) -> str:
@@ -405,8 +464,8 @@ def write_details(design: Design) -> str:
         )
     if is_graded:
         sentences.append(
-            f"No chance of contact is under {design.rule.floor:.3g}. The duality gap is "
-            f"{design.rule.gap:.4%}: no rule with that floor is better by more."
+            f"Every selection probability is at least {design.rule.floor:.3g}. The duality gap is "
+            f"{design.rule.gap:.4%}, which bounds the gain from any other rule with that floor."
         )
     sentences.append(f"c2 is {design.c2:.3g} and c* is {design.c_star:.3g}.")
     return " ".join(sentences)
@@ -421,20 +480,20 @@ def note_assumptions(problem: Problem) -> list[Note]:
     if problem.groups[0].covariates.survey_design is not None:
         texts.append(
             "The power is that of the design-based score test. It allows for the survey's weights "
-            "and clusters to first order, and simulate_power checks it."
+            "and clusters to first order, and simulate_power() checks it."
         )
     if problem.has_several_outcomes:
         texts.append(
-            "The power of the whole study takes the outcomes' tests, and their values of psi, to "
-            f"be correlated as the respondents' residuals are ({_format_correlations(problem)}). "
-            "An outcome's own power is that of testing it alone, and its adjusted power that of "
-            "crossing the joint boundary."
+            "The power of the joint test assumes that the outcomes' tests, and their values of "
+            "psi, have the same correlations as the respondents' residuals "
+            f"({_format_correlations(problem)}). An outcome's power is for testing it alone. Its "
+            "adjusted power allows for testing all the outcomes."
         )
     unordered = list(dict.fromkeys(study.column for study in problem.studies if study.category))
     if unordered:
         texts.append(
-            f"The figures take each category of {format_list(unordered)} for an outcome of its "
-            "own. The test takes a column's categories together, so its power can differ a little."
+            f"The predictions treat each category of {format_list(unordered)} as a separate "
+            "outcome. The test takes the categories together, so its power can differ a little."
         )
     return [Note(text, Kind.TEST_ONLY) for text in texts]
 
@@ -456,7 +515,7 @@ def describe_whole_cluster_loss(problem: Problem) -> str:
     The loss is the largest design effect ``1 + (m - 1) rho`` among the outcomes. There m is the
     size-weighted mean number of recoverable units in a cluster, and rho their correlation.
     """
-    text = "The predicted figures are for contacts drawn one by one, and not in whole clusters."
+    text = "The predictions assume that units are selected individually, and not in whole clusters."
     design_effects = []
     for study in problem.studies:
         effects = estimate_cluster_effects(study)
@@ -467,6 +526,6 @@ def describe_whole_cluster_loss(problem: Problem) -> str:
     if not design_effects:
         return text
     return (
-        f"{text} Members of a cluster are alike, so as many contacts in whole clusters may be "
-        f"worth only {1 / max(design_effects):.0%} of that number."
+        f"{text} Members of a cluster are similar, so the effective sample size may be only "
+        f"{1 / max(design_effects):.0%} of the number of contacts."
     )

@@ -545,6 +545,9 @@ class Design(Result):
         """Say whom to follow up, what that can detect, and what it gains over random recovery."""
         return description.write_conclusion(self)
 
+    def _list_key_sentences(self) -> list[str]:
+        return description.list_key_sentences(self)
+
     def details(self) -> Text:
         """Return the printout in full, and then the criterion, the duality gap, c2 and c*."""
         return Text(f"{super().details()}\n\n{description.write_details(self)}")

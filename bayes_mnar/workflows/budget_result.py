@@ -156,7 +156,7 @@ class RequiredBudget(Result):
         elif self.target:
             figures = describe_performance(self.design)
         else:
-            figures = [*describe_stop(self.design), describe_margin_range(self.design)]
+            figures = [*describe_stop(self.design), *describe_margin_range(self.design)]
         if self._split is None:
             return " ".join([self._state_budget(self.design), *figures])
         no_follow_up = self._split.describe_no_follow_up(self.design)
