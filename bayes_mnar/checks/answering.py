@@ -23,7 +23,7 @@ from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import LINKS
 
 STRICT_LEVEL = 0.01
-"""The level of the checks that are to flag only a plain departure from the assumptions."""
+"""The level of the checks that are to flag only a clear departure from the assumptions."""
 
 _ANSWERING_LEVEL = 0.05
 """The level of the test of whether answering depends on the covariates."""
@@ -91,18 +91,24 @@ def _check_who_answered(study: Study, approached: Flags, recovered: Flags) -> tu
     n_unanswered = int(approached.sum() - recovered.sum())
     if not n_unanswered:
         return ()
-    assumption = (
-        f"{n_unanswered:,} of the {approached.sum():,} units approached did not answer. The test "
-        "and the estimates assume that answering does not depend on the outcome, given the "
-        "covariates. Their tipping points, from tipping_point() or in the report, show how much "
-        "dependence would matter."
+    warning = (
+        f"{n_unanswered:,} of the {approached.sum():,} contacts did not answer. The results assume "
+        "that answering does not depend on the outcome, given the covariates."
+    )
+    advice = (
+        "A tipping point, from tipping_point() or in the report, shows how strongly answering "
+        "would have to depend on the outcome to change a conclusion."
     )
     if study.sample.timing is None:
-        assumption += " bounds() makes no such assumption."
-    notes = [warn(assumption, kind=Kind.ANSWERING)]
+        advice += " The intervals from bounds() assume nothing about the unsuccessful contacts."
+    notes = [warn(warning, kind=Kind.ANSWERING), Note(advice, Kind.ANSWERING)]
     notes += _warn_of_strata_without_answers(study, approached, recovered)
     if not study.model.g.is_logit:
-        notes.append(Note("The test takes c2 from the share really recovered.", Kind.TEST_ONLY))
+        text = (
+            "The share of respondents that the test uses (c2) is based on the number actually "
+            "recovered."
+        )
+        notes.append(Note(text, Kind.TEST_ONLY))
 
     further_terms = build_paradata_terms(study.sample)
     predictors = "the covariates"
@@ -118,11 +124,11 @@ def _check_who_answered(study: Study, approached: Flags, recovered: Flags) -> tu
     else:
         text = (
             f"Answering depends on {predictors} ({state_pvalue(pvalue)}). The test and the "
-            "estimates allow for that by one logistic regression on the model's terms."
+            "estimates adjust for this by a logistic regression on the model's terms."
         )
         if study.sample.timing is None:
             text += (
-                " If the dependence may be curved, repeat the test with more flexible terms in "
+                " If the dependence may be nonlinear, repeat the test with more flexible terms in "
                 "missingness=."
             )
         notes.append(warn(text, kind=Kind.ANSWERING))
@@ -139,8 +145,9 @@ def _warn_of_strata_without_answers(
     if not strata:
         return []
     text = (
-        f"None of the contacts with {format_list(strata)} answered. The results assume that those "
-        "nonrespondents are like the ones recovered in other strata, which no data can show."
+        "In some strata of the paradata, none of the contacts answered. These are "
+        f"{format_list(strata)}. The results assume that their nonrespondents are similar to those "
+        "recovered in other strata, which the data cannot verify."
     )
     return [warn(text)]
 
@@ -191,7 +198,7 @@ def compute_dependence_pvalue(
 
 def describe_skipped_check(question: str, kind: Kind = Kind.GUARD_NOT_RUN) -> Note:
     """Return the note for a test of dependence that had too few units."""
-    return Note(f"There are too few such units to check {question}.", kind)
+    return Note(f"There are too few units or clusters to check {question}.", kind)
 
 
 def find_groups_without_answers(
@@ -200,7 +207,7 @@ def find_groups_without_answers(
     """Find the groups in which no contact answered, where that is too unlikely to be by chance.
 
     A group is a level of a categorical or two-valued covariate. The probability of no answer from
-    its contacts, at the other contacts' answer rate, is held against `STRICT_LEVEL` with
+    its contacts, at the other contacts' answer rate, is compared with `STRICT_LEVEL` with
     Bonferroni's correction for the covariate's levels. The result marks each such group's units,
     under a label such as "region = north".
     """
@@ -242,14 +249,14 @@ def check_unreachable(study: Study, selection_probability: Floats, unreachable: 
         text = (
             f"Marked unreachable: {np.sum(unreachable & missing):,} of the missing units and "
             f"{np.sum(unreachable & ~missing):,} of the respondents. All are left out of the test, "
-            "which speaks of reachable units only. That assumes that the mark was set without "
-            "regard to who answered."
+            "which therefore applies to reachable units only. This assumes that units were marked "
+            "without regard to whether they responded."
         )
         return [text, *check_fit_among_reachable(study, unreachable)]
 
     assumption = Note(
         f"Marked unreachable, and not drawn: {unreachable.sum():,} of the missing units. The test "
-        "counts them like contacts who do not answer: it assumes that being unreachable does not "
+        "treats them as contacts who do not answer: it assumes that being unreachable does not "
         "depend on the outcome, given the covariates.",
         Kind.TEST_ONLY,
     )
@@ -261,8 +268,8 @@ def check_unreachable(study: Study, selection_probability: Floats, unreachable: 
         return [assumption]
     text = (
         f"Invalid scheme: being unreachable depends on the covariates ({state_pvalue(pvalue)}), "
-        "which can raise a false alarm. Mark the respondents who would have been unreachable "
-        "too, or use a region that leaves such units out."
+        "which can cause a false alarm. Also mark the respondents who would have been unreachable, "
+        "or use a region that leaves such units out."
     )
     return [assumption, warn(text, kind=Kind.INVALID_SCHEME)]
 
@@ -279,12 +286,11 @@ def check_fit_among_reachable(study: Study, unreachable: Flags) -> list[str]:
     if fit.pvalue >= LACK_OF_FIT_LEVEL:
         return fit.notes
     text = (
-        f"Lack of fit: the missingness model does not fit the reachable units' covariates "
-        f"({state_pvalue(fit.pvalue)}), which can raise a false alarm. The usual cause is a mark "
-        "that is set for missing units and seldom for respondents. Mark both alike, or use a "
-        "region that leaves such units out."
+        "Lack of fit: the missingness model does not fit the reachable units "
+        f"({state_pvalue(fit.pvalue)}), which can cause a false alarm. Mark respondents and "
+        "missing units as unreachable by the same rule, or use a region that excludes such units."
     )
     if fit.proposed:
         formula = study.model.with_terms(*fit.proposed).missingness
-        text += f" Failing that, use missingness={formula!r}."
+        text += f" Otherwise use missingness={formula!r}."
     return [warn(text, kind=Kind.LACK_OF_FIT)]

@@ -1,9 +1,9 @@
-"""The test for lack of fit in the covariate terms w of the missingness model, on stage-one data.
+"""The test for lack of fit in the covariate terms of the missingness model, on stage-one data.
 
-Under MAR, w must describe Pr(M = 1 | x). Whatever it misses, the test for MNAR can take for MNAR.
-Blocks of further terms (see `checks.candidate_terms`) are tested with Bonferroni's correction, and
-the best is added until none is needed. Each test is a likelihood ratio test, or under a survey
-design the design-based score test.
+Under MAR these terms, called w, must describe Pr(M = 1 | x). The test for MNAR can mistake any
+omitted term for MNAR. Blocks of further terms (see `checks.candidate_terms`) are tested with
+Bonferroni's correction, and the best is added until none is needed. Each test is a likelihood ratio
+test, or under a survey design the design-based score test.
 """
 
 from collections.abc import Sequence
@@ -65,11 +65,11 @@ class LackOfFit:
         if self.table.empty:
             text = (
                 f"The missingness model could not be checked: {reasons}. If it does not fit the "
-                "covariates, the test can raise a false alarm."
+                "covariates, the test can give a false alarm."
             )
             return [warn(text, kind=Kind.GUARD_NOT_RUN)]
         left_out = format_list(self.untested, 3)
-        text = f"The check of the missingness model did not try {left_out}: {reasons}."
+        text = f"The check of the missingness model did not test {left_out}: {reasons}."
         return [Note(text, Kind.TEST_ONLY)]
 
 

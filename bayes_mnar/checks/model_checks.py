@@ -1,8 +1,8 @@
-"""The checks of stage-one data against the model, to be made before money is spent.
+"""The checks of stage-one data against the model, to be made before the follow-up.
 
 `check` is the public call, and `draw_plan` runs the same checks. They ask whether the covariate
-terms w of the missingness model fit (see `checks.lack_of_fit`), whether missing units have
-respondents like them, whether the outcome's family fits, and whether values look like codes.
+terms of the missingness model fit (see `checks.lack_of_fit`), whether missing units have similar
+respondents, whether the outcome's family fits, and whether values look like missing codes.
 """
 
 from collections.abc import Hashable
@@ -39,12 +39,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CERTAINLY_MISSING = 0.999
-"""A unit with a fitted probability of being missing above this has no respondents like it."""
+"""A unit with a fitted probability of being missing above this has no similar respondents."""
 _MAX_SHARE_WITHOUT_OVERLAP = 0.8
-"""There is a warning if more of the missing units than this have no respondents like them."""
+"""There is a warning if more of the missing units than this have no similar respondents."""
 _RESIDUAL_LEVEL = 0.01
-"""Below this p-value, a departure that is not flagged is called real but too small to matter."""
+"""Below this p-value, a departure that is not flagged is called significant but small."""
 _LACK_OF_FIT_ROW = "lack of fit in w"
+_MAX_TERMS_WIDTH = 32
 
 _LACK_OF_FIT_CACHE: WeakKeyDictionary[Sample, dict[Hashable, LackOfFit]] = WeakKeyDictionary()
 """A plan and its report check the same study, and outcomes often lack the same units."""
@@ -52,7 +53,19 @@ _LACK_OF_FIT_CACHE: WeakKeyDictionary[Sample, dict[Hashable, LackOfFit]] = WeakK
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StudyCheck(Result):
-    """Whether the missingness model and the outcome's family fit, and values look like codes."""
+    """The checks of one outcome: the fit of its missingness model and of its family.
+
+    Attributes
+    ----------
+    lack_of_fit : bool
+        Whether the covariate terms of the missingness model fail the test of fit, at the 5% level.
+    proposed_terms : tuple of str
+        The terms that would remove the lack of fit.
+    mended_model : SelectionModel
+        The model with the proposed terms added to its missingness model.
+    residuals : pandas.DataFrame
+        The diagnostics of the respondents' quantile residuals, with the columns of `to_frame`.
+    """
 
     study: Study
     fit: LackOfFit
@@ -115,7 +128,15 @@ class StudyCheck(Result):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Return each check's size of departure, p-value and flag. Lack of fit comes first."""
+        """Return a row for each check, with the columns ``size``, ``p`` and ``flagged``.
+
+        The first row, ``lack of fit in w``, is the test of the covariate terms of the missingness
+        model. It has a Bonferroni-corrected p-value and no size. The other rows describe the
+        respondents' quantile residuals: ``skewness``, ``excess kurtosis``,
+        ``spread changes with the mean`` (the correlation of their absolute values with the linear
+        predictor) and ``curvature`` (their correlation with its square). Such a row is flagged if
+        p < 0.01 and its absolute size exceeds 0.3, 1, 0.1 and 0.1 respectively.
+        """
         was_tested = len(self.fit.table) > 0
         lack_of_fit_row = pd.DataFrame(
             {
@@ -131,23 +152,45 @@ class StudyCheck(Result):
         """Return the table as it is printed, with each finding in words."""
         table = self.to_frame().rename(index={_LACK_OF_FIT_ROW: "missingness model"})
         is_significant = table["p"] < _RESIDUAL_LEVEL
-        finding = np.where(is_significant, "real, but too small to matter", "no sign of a fault")
-        finding = np.where(table["flagged"], "a fault: see the notes", finding)
+        finding = np.where(is_significant, "significant but small", "no problem found")
+        finding = np.where(table["flagged"], "problem found", finding)
         finding = np.where(table["p"].isna(), "not checked", finding)
         return table.drop(columns="flagged").assign(finding=finding)
 
     def conclusion(self) -> str:
         """Say whether the missingness model is good enough to plan with."""
         if self.lack_of_fit:
-            return "Lack of fit: before you plan, add the terms that the warning names."
-        if self.fit.untested and self.fit.table.empty:
-            return "The missingness model could not be checked: see the warning."
-        return "No lack of fit was found in the missingness model, so you can go on to plan."
+            decision = (
+                "Lack of fit was found in the missingness model, so extend it before you plan."
+            )
+        elif self.fit.untested and self.fit.table.empty:
+            decision = "The missingness model could not be checked."
+        else:
+            decision = "No lack of fit was found in the missingness model."
+        return " ".join([decision, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
+        """Give the terms to add, and say what a problem in the residuals affects."""
+        sentences = []
+        if self.proposed_terms:
+            sentences.append(f"Add {' + '.join(self.proposed_terms)} to missingness=.")
+        if self.residuals["flagged"].any():
+            sentences.append(
+                "A problem in the residuals affects the predicted power and the posterior, but not "
+                "the validity of mnar_test() or estimate()."
+            )
+        return sentences
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StudyChecks(Result):
-    """The checks of several outcomes."""
+    """The checks of several outcomes. ``of(name)`` gives the `StudyCheck` of one.
+
+    Attributes
+    ----------
+    lack_of_fit : bool
+        Whether any outcome's missingness model fails the test of fit.
+    """
 
     checks: tuple[StudyCheck, ...]
     notes: tuple[str, ...]
@@ -172,7 +215,11 @@ class StudyChecks(Result):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each outcome, with its test for lack of fit and the terms to add."""
+        """Return a row for each outcome.
+
+        The columns are ``family``, ``missing`` (the number of missing values), ``of them skipped``
+        (those of respondents, who are not contacted), ``lack of fit p`` and ``terms to add``.
+        """
         rows = {}
         for outcome_check in self.checks:
             study = outcome_check.study
@@ -185,8 +232,16 @@ class StudyChecks(Result):
             }
         return pd.DataFrame.from_dict(rows, orient="index")
 
+    def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed, with long lists of terms cut short."""
+        table = self.to_frame()
+        table["terms to add"] = table["terms to add"].map(_shorten_terms)
+        if not table["of them skipped"].any():
+            return table.drop(columns="of them skipped")
+        return table.rename(columns={"of them skipped": "skipped"})
+
     def conclusion(self) -> str:
-        """Name the outcomes with lack of fit. Failing those, say if one could not be checked."""
+        """Name the outcomes with lack of fit, or else any that could not be checked."""
         ill_fitting_outcomes = [
             outcome_check.study.model.outcome
             for outcome_check in self.checks
@@ -194,13 +249,25 @@ class StudyChecks(Result):
         ]
         if ill_fitting_outcomes:
             return (
-                f"Lack of fit for {format_list(ill_fitting_outcomes)}: add those terms to the "
-                "missingness model before you plan, or let the automatic route add them."
+                f"Lack of fit for {format_list(ill_fitting_outcomes, 4)}: add the proposed terms "
+                "to missingness= before you plan, or let auto_plan() add them."
             )
-        for outcome_check in self.checks:
-            if outcome_check.fit.table.empty:
-                return outcome_check.conclusion()
-        return self.checks[0].conclusion()
+        unchecked_outcomes = [
+            outcome_check.study.model.outcome
+            for outcome_check in self.checks
+            if outcome_check.fit.untested and outcome_check.fit.table.empty
+        ]
+        if unchecked_outcomes:
+            names = format_list(unchecked_outcomes, 4)
+            return f"The missingness model could not be checked for {names}."
+        return "No lack of fit was found in the missingness model of any outcome."
+
+
+def _shorten_terms(terms: str) -> str:
+    """Cut a list of terms to fit a column of a table. The warning on lack of fit has them all."""
+    if len(terms) <= _MAX_TERMS_WIDTH:
+        return terms or "none"
+    return f"{terms[: _MAX_TERMS_WIDTH - 3]}..."
 
 
 def check(
@@ -213,6 +280,11 @@ def check(
 ) -> StudyCheck | StudyChecks:
     """Check stage-one data against the model, without sampling. `draw_plan` does so too.
 
+    If the missingness model does not fit the covariates, the test for MNAR can give a false alarm.
+    This function tests for that, and proposes terms that remove the lack of fit. It also checks
+    the respondents' residuals against the outcome's family, and warns of values that look like
+    missing codes. A censored outcome is not supported.
+
     Parameters
     ----------
     model : SelectionModel, formula or list of them
@@ -220,7 +292,7 @@ def check(
     data : pandas.DataFrame
         The study, with the outcome blank where it is missing.
     id : str, optional
-        The column of ids, to be checked too.
+        The column of ids, which is checked for blank and repeated values.
     drop_incomplete : bool, default False
         Leave out, and count, the rows with a missing or infinite covariate.
     responded : str, optional
@@ -228,9 +300,21 @@ def check(
 
     Returns
     -------
-    StudyCheck
-        Whether there is `lack_of_fit`, and the `mended_model`. Of several outcomes, each has
-        its own in ``of(name)``.
+    StudyCheck or StudyChecks
+        Its ``lack_of_fit`` gives the decision, and its ``mended_model`` has the proposed terms.
+        With several outcomes, ``of(name)`` gives each outcome's check.
+
+    Notes
+    -----
+    The missingness model is tested against each omitted covariate, a cubic and a broken line in
+    each numeric covariate, and up to 45 pairwise interactions, at a joint level of 5%. Terms are
+    proposed by forward selection, in up to eight rounds. The tests are likelihood ratio tests, or
+    design-based score tests under a survey. A study of over 20,000 rows is checked on a fixed
+    random 20,000. A true MNAR mechanism can also cause lack of fit, and adding the terms then costs
+    some power.
+
+    A warning is also given if the covariates alone make over 80% of the missing units certain to be
+    missing, since the test cannot use units without similar respondents.
 
     Examples
     --------
@@ -273,7 +357,7 @@ def check_study(study: Study, *, uses_family: bool = True) -> StudyCheck:
     notes += fit.notes
     notes += _check_overlap(study)
     if len(study) > MAX_ROWS:
-        text = f"Approximation: the missingness model was checked on a random {MAX_ROWS:,} rows."
+        text = f"The missingness model was checked on a random {MAX_ROWS:,} rows."
         notes.append(Note(text, Kind.TEST_ONLY))
     notes += map(warn, describe_likely_codes(study).values())
     if uses_family:
@@ -334,9 +418,9 @@ def describe_likely_codes(study: Study) -> dict[str, str]:
             for code, n_rows in n_rows_by_code.items()
         )
         notes[name] = (
-            f"{name!r} has values that look like missing codes, and they were used as "
-            f"numbers: {listed}. If they are codes, set them to NaN or declare them "
-            "(missing_codes, --missing-code)."
+            f"{name!r} has values that look like missing codes, but were used as numbers. They are "
+            f"{listed}. If they are codes, set them to NaN, or declare them with missing_codes= "
+            "when reading the file."
         )
     return notes
 
@@ -346,9 +430,8 @@ def _warn_of_lack_of_fit(study: Study, fit: LackOfFit) -> Note:
     formula = study.model.with_terms(*fit.proposed).missingness
     remedy = f"Use missingness={formula!r}." if fit.proposed else "Add terms or merge levels."
     return warn(
-        f"Lack of fit: the missingness model does not fit the covariates "
-        f"({state_pvalue(fit.pvalue)}). The test can take that for MNAR and raise a false "
-        f"alarm. {remedy}",
+        "Lack of fit: the missingness model does not fit the covariates "
+        f"({state_pvalue(fit.pvalue)}), which can cause a false alarm. {remedy}",
         kind=Kind.LACK_OF_FIT,
     )
 
@@ -371,10 +454,9 @@ def _check_overlap(study: Study) -> list[str]:
     share_without_overlap = np.mean(missing_probability[study.missing[rows]] > _CERTAINLY_MISSING)
     if share_without_overlap > _MAX_SHARE_WITHOUT_OVERLAP:
         text = (
-            f"No overlap: for {share_without_overlap:.0%} of the missing units, the covariates "
-            "alone make it certain that the outcome is missing. No respondent is like them, so the "
-            "test cannot use them, and the predicted power may be far too high. If the question "
-            "did not apply to them, leave them out of the study."
+            f"No overlap: {share_without_overlap:.0%} of the missing units have no respondents "
+            "with similar covariates. The test cannot use them, and the predicted power may be far "
+            "too high. If the question did not apply to them, remove them from the study."
         )
         return [warn(text, kind=Kind.TEST_ONLY)]
     return []

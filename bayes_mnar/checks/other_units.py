@@ -44,7 +44,7 @@ be an amount by the week, month or year, such as a profit, or be counted in thou
 _OTHER_CONVERSIONS: dict[str, Conversion] = {
     "logarithms": np.exp,
     "logarithms to base 10": lambda values: 10**values,
-    "values whose logarithms were wanted": np.log,
+    "values that were not log-transformed": np.log,
     "degrees Fahrenheit": lambda values: (values - 32) / 1.8,
     "degrees Celsius": lambda values: 1.8 * values + 32,
 }
@@ -62,7 +62,7 @@ _OUTLYING = 3
 _FAR_OUT = 4
 """A residual of more standard deviations than this lies far out in a tail."""
 _REAL_TAIL_SHARE = 0.001
-"""A tail with more than this share of the respondents is a real one, and not a few slips."""
+"""A tail with more than this share of the respondents is a real one, and not a few errors."""
 _MAX_THICKENING = 8
 """MNAR can make a real tail so many times as heavy."""
 _TAIL_LEVEL = 1e-3
@@ -218,10 +218,10 @@ def _find_unit_of_all_values(model: ResidualModel, values: Floats) -> Finding | 
             model.compute_log_likelihood(values, convert) <= log_likelihoods[name]
             for convert in model.conversions.values()
         ):
-            text = f"the recovered values would fit the respondents' if they were all {name}"
+            text = f"They all appear to be {name}"
             return Finding(text, evidence)
     if median_shift > _FAR_OUT:
-        text = f"the recovered values lie {median_shift:,.0f} standard deviations off"
+        text = f"Their median residual is {median_shift:,.0f} standard deviations"
         return Finding(text, np.inf)
     return None
 
@@ -268,8 +268,8 @@ def _find_unit_of_some_values(model: ResidualModel, values: Floats, ids: pd.Inde
             is_apart = np.sum(is_moved_outlier[in_other_unit]) > max(in_other_unit.sum() / 2, 1)
             if is_apart and not model.is_thickened_tail(residuals[in_other_unit]):
                 text = (
-                    f"{in_other_unit.sum():,} recovered values, those of ids "
-                    f"{format_list(ids[in_other_unit])}, would fit the others if they were {name}"
+                    f"{in_other_unit.sum():,} of them appear to be {name}, for the ids "
+                    f"{format_list(ids[in_other_unit])}"
                 )
                 best = Finding(text, evidence)
 
@@ -280,7 +280,7 @@ def _find_unit_of_some_values(model: ResidualModel, values: Floats, ids: pd.Inde
 
 def _choose_conversions(observed: Floats) -> dict[str, Conversion]:
     """Return the conversions that suit the respondents' values, by what a value would then be."""
-    # A few negative values may be slips or codes.
+    # A few negative values may be errors or codes.
     is_signed = np.mean(observed < 0) > _REAL_TAIL_SHARE
     factors = _SIGNED_FACTORS if is_signed else _FACTORS
     conversions: dict[str, Conversion] = {}

@@ -1,7 +1,7 @@
-"""The checks for recovered values that are codes, slips or in other units of measurement.
+"""The checks for recovered values that are codes, typing errors or in other units of measurement.
 
-The test would take any of these for MNAR. The checks only warn, and change no value. The search for
-another unit is in `checks.other_units`.
+The test would mistake any of these for MNAR. The checks only warn, and change no value. The search
+for another unit is in `checks.other_units`.
 """
 
 import numpy as np
@@ -40,12 +40,11 @@ _N_NEIGHBOURS = 10
 _NEIGHBOURHOOD_SHARE = 0.05
 """The neighbourhood of a value holds this share of the respondents' other values."""
 _MIN_STRAY_RESIDUAL = 6
-"""No value within so many standard deviations of its fitted value is called a slip."""
+"""No value within so many standard deviations of its fitted value is called an error."""
 
 _REMEDY = (
-    "The test would take other units of measurement for MNAR. But true values in a long tail can "
-    "look the same, above all under MNAR. Check them at their source, and convert only those that "
-    "prove wrong."
+    "True values in a long tail can look the same, so check them at the source before converting "
+    "any."
 )
 
 
@@ -56,7 +55,7 @@ def check_recovered_values(
     n_outcomes: int = 1,
     splines: SplineCache | None = None,
 ) -> tuple[str, ...]:
-    """Warn of recovered values that look like codes, slips or other units of measurement.
+    """Warn of recovered values that look like codes, errors or other units of measurement.
 
     Parameters
     ----------
@@ -78,9 +77,9 @@ def check_recovered_values(
     if is_code.any():
         listed = format_list(f"{code:g}" for code in np.unique(values[is_code]))
         text = (
-            f"The recovered values {listed} of ids {format_list(ids[is_code])} look like codes for "
-            "no answer, but were used as outcomes. If they are codes, leave them empty or declare "
-            "them (missing_codes, --missing-code)."
+            "Some recovered values look like missing codes, but were used as outcomes. They are "
+            f"{listed}, for the ids {format_list(ids[is_code])}. If they are codes, leave the "
+            "cells empty or declare them with missing_codes=."
         )
         notes.append(warn(text))
 
@@ -121,8 +120,8 @@ def _check_for_heaps(study: Study, values: Floats) -> list[str]:
         if pvalue < _HEAP_LEVEL:
             text = (
                 f"{count:,} of the {len(recovered):,} recovered values are exactly {value:g}, "
-                "which is rare among respondents. If it stands for no answer, leave those cells "
-                "empty or declare it (missing_codes, --missing-code)."
+                "which is rare among respondents. If it is a code for no answer, leave those cells "
+                "empty or declare it with missing_codes=."
             )
             notes.append(warn(text))
     return notes
@@ -169,11 +168,22 @@ def _check_scale(
             model = ResidualModel(study, rows, max_respondents, splines)
             finding = find_other_unit(model, values[model.rows], ids[model.rows])
         if finding.evidence > CLEAR_EVIDENCE:
-            return [warn(f"Other units: {finding.description}. {_REMEDY}", kind=Kind.OTHER_UNITS)]
+            cause = (
+                "Recovered values seem to be in other units of measurement, which the test would "
+                "mistake for MNAR"
+            )
+            return [warn(f"{cause}. {finding.description}. {_REMEDY}", kind=Kind.OTHER_UNITS)]
         if finding.evidence > POSSIBLE_EVIDENCE:
-            return [warn(f"Some units may differ: {finding.description}. {_REMEDY}")]
+            cause = (
+                "Recovered values may be in other units of measurement, which the test would "
+                "mistake for MNAR"
+            )
+            return [warn(f"{cause}. {finding.description}. {_REMEDY}")]
         if stride > 1:
-            notes.append(f"Another scale was looked for in 1 of every {stride} recovered values.")
+            notes.append(
+                f"The check for other units of measurement used 1 of every {stride} recovered "
+                "values."
+            )
     return [*notes, *_check_for_stray_values(study, values, ids)]
 
 
@@ -193,7 +203,8 @@ def _check_for_stray_values(study: Study, values: Floats, ids: pd.Index) -> list
     if not is_stray.any():
         return []
     text = (
-        f"The recovered values of ids {format_list(ids[is_stray])} lie far outside anything seen "
-        "among respondents. Check them for typing slips and for other units of measurement."
+        "Some recovered values lie far outside the respondents' range, given the covariates. Their "
+        f"ids are {format_list(ids[is_stray])}. Check them for typing errors and other units of "
+        "measurement."
     )
     return [warn(text)]

@@ -63,8 +63,7 @@ def read_cohort(
     if needs_losses and not is_lost.any():
         raise DataError(
             f"{names.event!r} is never blank, so nobody is lost. Leave it blank for a patient who "
-            "is lost to follow-up. If a code marks them, declare it (missing_codes, "
-            "--missing-code)."
+            "is lost to follow-up. If a code marks them, declare it with missing_codes=."
         )
 
     ids = Ids.from_data(data, id, names.event, rows.positions) if with_ids else None

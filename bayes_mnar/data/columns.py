@@ -24,6 +24,16 @@ from bayes_mnar.frames import NOT_RECORDED, as_pandas, get_levels, require_colum
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Flags, Floats
 
+ID_INDEX = "id"
+"""The name of an index whose labels are the units' ids, and not the numbers of rows."""
+
+
+def describe_rows(labels: pd.Index) -> str:
+    """Say where some cells are, as "in rows 3, 7", or "for the ids '3', '7'" if labelled by id."""
+    if labels.name == ID_INDEX:
+        return f"for the ids {format_list(labels)}"
+    return f"in rows {format_list(labels)}"
+
 
 def read_covariate_frame(data: pd.DataFrame, model: SelectionModel) -> pd.DataFrame:
     """Return the model's covariates as floats and categories, in a new frame indexed from 0.
@@ -86,9 +96,9 @@ def read_numbers(column: pd.Series) -> Floats:
     if is_stray_text.any():
         raise DataError(
             f"The column {column.name!r} must hold numbers, but has "
-            f"{format_list(values[is_stray_text].unique())} in rows "
-            f"{format_list(column.index[is_stray_text])}. Correct them, or set them to NaN if they "
-            "mean that there is no value."
+            f"{format_list(values[is_stray_text].unique())} "
+            f"{describe_rows(column.index[is_stray_text])}. Correct them, or set them to NaN if "
+            "they mean that there is no value."
         )
     return values.where(values.notna(), np.nan).to_numpy(dtype=float, copy=True)
 
@@ -107,7 +117,7 @@ def read_flags(column: pd.Series, *, blank_is_no: Flags | bool = False) -> Flags
         raise DataError(
             f"The column {column.name!r} must say yes or no (1 or 0) in every row, but has "
             f"{format_list(column[is_unclear].unique())} in rows "
-            f"{format_list(column.index[is_unclear])}."
+            f"{format_list(column.index[is_unclear])}. Correct those cells."
         )
     return truth.to_numpy(dtype=bool)
 
@@ -168,11 +178,11 @@ def _require_usable(column: pd.Series, model: SelectionModel, row_labels: pd.Ind
         remedy = "empty those cells"
     else:
         fault = "missing or infinite"
-        remedy = "keep them with gaps='keep' (--gaps keep)"
+        remedy = "keep them with gaps='keep'"
     raise DataError(
         f"The covariate {column.name!r} is {fault} in {is_unusable.sum():,} rows: "
         f"{format_list(row_labels[is_unusable])}. Correct them, {remedy}, or pass "
-        "drop_incomplete=True (--drop-incomplete) to leave those rows out."
+        "drop_incomplete=True to leave those rows out."
     )
 
 

@@ -70,7 +70,7 @@ class EmpiricalCovariates:
     """
 
     design_effect = 1.0
-    """None is ever stated for rows: a survey's comes from its design."""
+    """Rows have no stated design effect. That of a survey follows from its design."""
 
     def __init__(self, frame: pd.DataFrame, design: SurveyDesign | None = None) -> None:
         self.reference = frame
@@ -111,8 +111,8 @@ class EmpiricalCovariates:
         row_positions = self.locate(rows)
         if row_positions is None:
             raise DesignError(
-                f"{subject} belong to the rows that it was made for, and these are other rows or "
-                f"in another order. {remedy}"
+                f"{subject} are known only for the original rows of the data, but these rows "
+                f"differ or are in another order. {remedy}"
             )
         return row_positions
 
@@ -384,7 +384,7 @@ def as_covariates(source: object, model: SelectionModel) -> Covariates:
         )
     if not isinstance(source, Mapping):
         raise ModelError(
-            "covariates must be a data frame, or a dictionary such as {'x': stats.norm(0, 4)}."
+            "covariates= must be a data frame, or a dictionary such as {'x': stats.norm(0, 4)}."
         )
     for name in source:
         if name not in model.covariates:
@@ -404,8 +404,8 @@ def apply_design_effect(population: Covariates, design_effect: object) -> Covari
         return population
     if not isinstance(population, IndependentCovariates):
         raise ModelError(
-            "design_effect is for covariates that are distributions. With rows, describe their "
-            "design with survey= in the model."
+            "design_effect= applies only to covariates that are given as distributions. For a data "
+            "frame, describe its design with survey= in the model."
         )
     checked = require_positive("design_effect", design_effect)
     return IndependentCovariates(population.margins, checked)

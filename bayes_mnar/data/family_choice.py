@@ -60,9 +60,13 @@ def choose_family_by_fit(x: Floats, y: Floats) -> FamilyChoice:
         if rival == HurdleGamma():
             is_positive = y > 0
             if is_positive.sum() < _MIN_POSITIVES_PER_TERM * len(x):
-                return FamilyChoice("normal", f"{description}, with too few others to fit apart")
+                return FamilyChoice(
+                    "normal", f"{description}, with too few positive amounts for a hurdle model"
+                )
             if share_of_zeros >= _DECISIVE_SHARE_OF_ZEROS:
-                return FamilyChoice(rival.name, f"{description}, which a normal cannot give")
+                return FamilyChoice(
+                    rival.name, f"{description}, which a normal distribution cannot produce"
+                )
             # A probability of 0 and a density there do not compare, so the other amounts decide.
             x = x[:, is_positive]
             x = x[find_independent_terms(x)]
@@ -70,12 +74,14 @@ def choose_family_by_fit(x: Floats, y: Floats) -> FamilyChoice:
             rival_log_likelihood = _maximise_log_likelihood(Gamma(), x, y)
         gain = rival_log_likelihood - _maximise_log_likelihood(Normal(), x, y)
     except FitError:
-        return FamilyChoice("normal", f"{description}, but the {rival.name} regression has no fit")
+        return FamilyChoice(
+            "normal", f"{description}, but the {rival.name} regression could not be fitted"
+        )
 
     if gain > max(_MIN_GAIN, _MIN_GAIN_PER_UNIT * len(y)):
         n_fitted = f"a sample of {len(y):,}" if is_thinned else f"{len(y):,}"
         reason = (
-            f"{description}, and it fits them better than the normal (its AIC is lower by "
+            f"{description}, and this family fits them better than the normal (its AIC is lower by "
             f"{2 * gain:,.0f} on {n_fitted} respondents)"
         )
         return FamilyChoice(rival.name, reason)

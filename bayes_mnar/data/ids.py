@@ -106,9 +106,9 @@ class Ids:
         if is_matched_as_number.any():
             example = int(np.argmax(is_matched_as_number))
             note = warn(
-                f"{is_matched_as_number.sum():,} ids in {table_name} match only as numbers, such "
-                f"as {wanted[example]!r} for {self.text[positions[example]]!r}. No other id is "
-                "alike."
+                f"{is_matched_as_number.sum():,} ids in {table_name} match only as numbers, and "
+                f"not as text. For example, {wanted[example]!r} was read as "
+                f"{self.text[positions[example]]!r}. Each match is unique."
             )
             return IdMatch(positions, (note,))
         self._warn_of_confusable(wanted)
@@ -131,8 +131,9 @@ class Ids:
             ambiguous = wanted.intersection([_strip_padding(text) for text in padded])
             if len(ambiguous):
                 warn(
-                    f"The ids {format_list(ambiguous)} were taken as written, but the study also "
-                    "has them with leading zeros. Check that no spreadsheet has dropped those."
+                    "Some ids were read as written, but the study also has them with leading "
+                    f"zeros. They are {format_list(ambiguous)}. Check that a spreadsheet has not "
+                    "dropped the zeros."
                 )
 
 
@@ -158,7 +159,7 @@ def _select_id_column(data: pd.DataFrame, id: str | None) -> tuple[pd.Series, bo
         require_columns(data, [id])
         return data[id], False
     if has_several_levels:
-        raise DataError("The index has several levels. Name one column of ids, as id='id'.")
+        raise DataError("The index has several levels. Name one column of ids with id=.")
     default_name = "index" if "id" in data else "id"
     return data.index.to_series(name=str(data.index.name or default_name)), True
 

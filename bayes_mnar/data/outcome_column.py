@@ -99,8 +99,8 @@ def list_categories(model: SelectionModel, column: pd.Series) -> list[Category]:
     if not 3 <= len(levels) <= MAX_LEVELS:
         raise DataError(
             f"{model.outcome!r} has {len(levels):,} categories ({format_list(levels, 5)}), and an "
-            f"unordered outcome takes 3 to {MAX_LEVELS}. For two, use family='bernoulli'. Merge "
-            "any more than that."
+            f"unordered outcome takes 3 to {MAX_LEVELS}. For two, use family='bernoulli'. If there "
+            "are too many, merge some."
         )
     warn_of_nonresponse_levels(model.outcome, levels)
     return [Category(model.outcome, level, levels) for level in levels]
@@ -109,7 +109,7 @@ def list_categories(model: SelectionModel, column: pd.Series) -> list[Category]:
 def read_stage_one_outcomes(model: SelectionModel, column: pd.Series) -> Floats:
     """Return a column of outcomes as numbers, each of them NaN or within the family's range."""
     if model.levels is not None:
-        advice = "If they are real, name every level in levels= (--levels)."
+        advice = "If they are real, name every level in levels=."
         return _score_levels(model, model.levels, column, advice)
     raw = _read_amounts(model, column)
     if model.family != "auto":
@@ -123,7 +123,7 @@ def read_recovered_outcomes(
 ) -> tuple[Floats, tuple[str, ...]]:
     """Return a follow-up's `column` of outcomes as numbers, with notes on how it was read.
 
-    The test and the estimates do not rest on the family, so a number may lie outside its range,
+    The test and the estimates do not depend on the family, so a number may lie outside its range,
     unless the outcome is ordinal and the number looks like a missing code. A binary or labelled
     outcome must have one of its levels.
     """
@@ -154,10 +154,12 @@ def read_recovered_outcomes(
 def require_in_family(model: SelectionModel, raw: Floats, ids: pd.Index) -> None:
     """Refuse recovered values to which the family's likelihood gives no probability."""
     remedy = (
-        "A posterior rests on the family, but mnar_test, estimate, bounds and impute take these "
-        "values. For a posterior, replace each by the nearest value that the family allows."
+        "A posterior needs values in the family's range, but mnar_test(), estimate(), bounds() and "
+        "impute() accept these. For a posterior, replace each by the nearest value that the family "
+        "allows."
     )
-    _refuse_values(model, pd.Series(raw, ids), _mark_outside_family(model, raw), remedy)
+    column = pd.Series(raw, ids.rename(columns.ID_INDEX))
+    _refuse_values(model, column, _mark_outside_family(model, raw), remedy)
 
 
 class _Recoding(NamedTuple):
@@ -189,7 +191,7 @@ def translate_to_study_codes(
     notes = []
     if recoding.changed and recoding.unmatched:
         raise DataError(
-            f"The follow-up codes {column.name!r} otherwise than the study: it has "
+            f"The follow-up codes {column.name!r} differently from the study: it has "
             f"{format_value_labels(column_labels)}, and the study has "
             f"{format_value_labels(study_labels)}. The labels do not say which of the study's "
             f"codes stands for {format_value_labels(recoding.unmatched)}. Give both files the same "
@@ -197,8 +199,8 @@ def translate_to_study_codes(
         )
     if recoding.changed:
         notes.append(
-            f"The follow-up codes {column.name!r} otherwise than the study, so its values were "
-            f"matched by their labels: {format_value_labels(recoding.changed)}."
+            f"The follow-up codes {column.name!r} differently from the study, so its values were "
+            f"matched by their labels. They are {format_value_labels(recoding.changed)}."
         )
     elif recoding.unmatched and not word_levels:
         notes += _describe_unmatched_codes(column, recoding.unmatched, study_labels, levels)
@@ -244,8 +246,9 @@ def _describe_unmatched_codes(
     else:
         return []
     return [
-        f"In the follow-up {column.name!r} has {format_value_labels(unmatched)}, but {in_study}. "
-        "The codes were used as they are. Check that they mean the same in both files."
+        f"The follow-up's value labels of {column.name!r} could not be matched, so the codes were "
+        f"used as they are. It has {format_value_labels(unmatched)}, but {in_study}. Check that "
+        "the codes mean the same in both files."
     ]
 
 
@@ -264,13 +267,13 @@ def _note_outside_family(
 ) -> str:
     """Return a note that recovered values outside the family are used.
 
-    It is also issued as a warning if any looks like a slip: a negative amount or, on an ordinal
+    It is also issued as a warning if any looks like an error: a negative amount or, on an ordinal
     scale, an unlabelled value more than 1 past its ends.
     """
     note = (
-        f"The recovered values {format_list(map(to_plain_level, np.unique(values)))} of "
-        f"{format_list(ids)} lie outside the {model.family} family. The test and the estimates do "
-        "not rest on the family, and use them as they are."
+        f"Some recovered values lie outside the {model.family} family. They are "
+        f"{format_list(map(to_plain_level, np.unique(values)))}, for the ids {format_list(ids)}. "
+        "The test and the estimates use them as they are."
     )
     if model.levels is None:
         is_suspect = values < 0
@@ -279,9 +282,7 @@ def _note_outside_family(
         is_suspect = is_far & ~pd.Series(values).isin(list(study_labels)).to_numpy()
     if not is_suspect.any():
         return note
-    return warn(
-        f"{note} Correct any slip, and if a value means no answer, {DECLARE_MISSING_ADVICE}."
-    )
+    return warn(f"{note} Correct any error. If a value means no answer, {DECLARE_MISSING_ADVICE}.")
 
 
 def _read_amounts(model: SelectionModel, column: pd.Series) -> Floats:
@@ -290,15 +291,15 @@ def _read_amounts(model: SelectionModel, column: pd.Series) -> Floats:
         raise DataError(
             f"The outcome {column.name!r} must hold numbers, but has the labels "
             f"{format_list(list_distinct_values(column))}. For labels, use family='bernoulli', "
-            "'ordinal' or 'auto' (--family)."
+            "family='ordinal' or family='auto'."
         )
     raw = columns.read_numbers(column)
     is_undefined = ~np.isnan(raw) & ~np.isfinite(model.to_response(raw))
     if is_undefined.any():
         raise DataError(
-            f"The outcome {model.response!r} is infinite or undefined in rows "
-            f"{format_list(column.index[is_undefined])}. Correct those values, leave them empty if "
-            "they are missing, or use a transform that is defined there."
+            f"The outcome {model.response!r} is infinite or undefined "
+            f"{columns.describe_rows(column.index[is_undefined])}. Correct those values, leave "
+            "them empty if they are missing, or use a transform that is defined there."
         )
     return raw
 
@@ -331,6 +332,6 @@ def _refuse_values(
     if is_impossible.any():
         raise DataError(
             f"The {model.family} outcome {model.outcome!r} cannot be "
-            f"{format_list(map(to_plain_level, column[is_impossible].unique()))}, as in rows "
-            f"{format_list(column.index[is_impossible])}. {remedy}"
+            f"{format_list(map(to_plain_level, column[is_impossible].unique()))}, as it is "
+            f"{columns.describe_rows(column.index[is_impossible])}. {remedy}"
         )

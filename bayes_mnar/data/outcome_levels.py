@@ -13,7 +13,6 @@ from bayes_mnar.data import columns
 from bayes_mnar.data.family_choice import FamilyChoice, make_family_note
 from bayes_mnar.errors import DataError, ModelError, format_list, warn
 from bayes_mnar.files.labels import (
-    explain_declaration,
     format_value_labels,
     get_value_labels,
     is_marker_label,
@@ -69,12 +68,12 @@ def with_levels(model: SelectionModel, column: pd.Series) -> tuple[SelectionMode
         level_labels = {code: labels.get(code, str(code)) for code in model.levels or ()}
         scoring += f" Their labels are {format_value_labels(level_labels)}."
     if is_order_guessed:
-        scoring = warn(f"{scoring} If that is the wrong way round, set levels= (--levels).")
+        scoring = warn(f"{scoring} If that is the wrong way round, set levels=.")
     return model, [*notes, scoring]
 
 
 def choose_family_by_values(model: SelectionModel, column: pd.Series) -> FamilyChoice | None:
-    """Return the family of an outcome that is plainly binary or ordinal, and else None."""
+    """Return the family of an outcome that is clearly binary or ordinal, and else None."""
     if model.transform or model.spread is not None:
         return None
     values = model.levels or list_distinct_values(column)
@@ -103,7 +102,7 @@ def _recognise_rating_scale(column: pd.Series, values: list[int]) -> FamilyChoic
         return None
     reason = (
         f"the outcome has {len(values)} whole values from {values[0]} to {values[-1]}, with "
-        f"{n_at_top:,} respondents at the top"
+        f"{n_at_top:,} respondents at the highest"
     )
     return FamilyChoice("ordinal", reason)
 
@@ -130,7 +129,7 @@ def warn_of_nonresponse_levels(name: str, levels: Sequence[Level]) -> list[str]:
         if suspects:
             message = (
                 f"{name!r} has {format_list(suspects)}, which is scored as an outcome. If it means "
-                f"{meaning_and_remedy}, or {explain_declaration(option, name, suspects)}."
+                f"{meaning_and_remedy}, or declare it with {option}= when reading the file."
             )
             notes.append(warn(message))
     return notes
@@ -139,10 +138,10 @@ def warn_of_nonresponse_levels(name: str, levels: Sequence[Level]) -> list[str]:
 def explain_constant_outcome(name: str, value: Level) -> str:
     """Say why an outcome that all respondents share cannot be fitted, and what can be done."""
     return (
-        f"The respondents' {name!r} is always {value!r}: there are no events among them, so they "
-        "say nothing of its spread. Check that this is the right column. For a binary outcome, "
-        "state family='bernoulli' (--family), with levels= unless they are 0 and 1. The plan then "
-        "rests on the priors."
+        f"The respondents' {name!r} is always {value!r}, so its variance cannot be estimated. "
+        "Check that this is the right column. For a binary outcome with no events, give "
+        "family='bernoulli', with levels= unless they are 0 and 1. The plan then depends on the "
+        "priors."
     )
 
 
@@ -247,6 +246,6 @@ def _read_ordinal_levels(column: pd.Series) -> Levels:
         return stated_order
     raise ModelError(
         f"The labels of {column.name!r} have no known order: "
-        f"{format_list(values, MAX_LEVELS_LISTED)}. List them from low to high in levels= "
-        "(--levels). For categories without an order, use family='categorical' (--family)."
+        f"{format_list(values, MAX_LEVELS_LISTED)}. List them from low to high in levels=. For "
+        "categories without an order, use family='categorical'."
     )

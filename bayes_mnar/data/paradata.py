@@ -58,7 +58,10 @@ def _read_column(sample: Sample, column: pd.Series) -> pd.Series:
     cells = columns.blank_missing_markers(cells)
     values = pd.Series(columns.read_covariate(cells, categorical=False), rows)
     if values.isna().all():
-        raise DataError(f"The paradata {column.name!r} are blank for every nonrespondent.")
+        raise DataError(
+            f"The paradata {column.name!r} are blank for every nonrespondent. Remove the column "
+            "from paradata=."
+        )
     if values.dtype != "category":
         if np.isinf(values).any():
             raise DataError(f"The paradata {column.name!r} hold an infinite value. Correct it.")
@@ -103,9 +106,7 @@ def read_relative_rates(sample: Sample, rates: RelativeRates | None) -> Floats |
     multiples = np.ones(len(sample))
     for name, rate_by_value in rates.items():
         if name not in paradata:
-            raise DesignError(
-                f"rates= names {name!r}, which is not in paradata= (--paradata). Add it there."
-            )
+            raise DesignError(f"rates= names {name!r}, which is not in paradata=. Add it there.")
         spellings = paradata[name].astype(object).map(normalise_level, na_action="ignore")
         labels = sample.value_labels.get(name, {})
         code_by_label = {normalise_level(label): code for code, label in labels.items()}
@@ -126,6 +127,6 @@ def _require_positive_rate(rate: object, stratum: str) -> float:
         return float(rate)
     raise DesignError(
         f"The rate for {stratum} must be a positive multiple, not {rate!r}. With a rate of 0, "
-        "nothing would be known of that stratum. Mark units that cannot be contacted in "
-        "unreachable= (--unreachable)."
+        "nothing would be known of that stratum. Mark units that cannot be contacted with "
+        "unreachable=."
     )

@@ -94,10 +94,10 @@ def check_predictions(study: Study, draws: Floats) -> list[Note]:
     leverage = _estimate_leverage(study, draws[:, is_respondent], all_means, variances)
     if leverage > _MAX_LEVERAGE:
         message = (
-            f"Overfitting: about {min(leverage, 1):.0%} of a respondent's prediction seems to "
-            "come from its own outcome, as with trees or the effects of tiny groups. The "
-            "chances of contact then depend on the outcome, and the test can raise a false "
-            "alarm. Pass out-of-fold draws: predict each row from a fit that did not see it."
+            f"Overfitting: about {min(leverage, 1):.0%} of a respondent's prediction seems to come "
+            "from its own outcome, which can cause a false alarm. This happens with trees or "
+            "effects of tiny groups. Pass out-of-fold draws: predict each row from a fit that "
+            "excludes it."
         )
         notes.append(warn(message, kind=Kind.OVERFITTING))
     return notes
@@ -154,7 +154,9 @@ def _to_draw_matrix(variable: xr.DataArray | ArrayLike, study: Study, index: pd.
     if draws.shape[1] != len(study):
         draws = draws[:, study.positions]
     if len(draws) < _MIN_DRAWS:
-        raise DataError(f"{len(draws)} draws cannot describe a distribution. Pass 500 or more.")
+        raise DataError(
+            f"{len(draws)} draws are too few to describe a distribution. Pass 500 or more."
+        )
     return draws
 
 
@@ -311,9 +313,9 @@ def _require_same_order(
     standard_error = np.linalg.norm(centred * (y - y.mean())) / (centred @ centred)
     if slope < expected_slope / 3 and expected_slope - slope > _CLEAR_Z * standard_error:
         raise DataError(
-            "The predictions do not line up with the data: where they are higher, the "
-            f"respondents' {study.model.response} is not (slope {slope:.2f}, where 1 is "
-            f"expected). {_PREDICT_ALL_ADVICE}"
+            "The predictions do not line up with the data: the slope of the respondents' "
+            f"{study.model.response} on the predictions is {slope:.2f}, where 1 is expected. "
+            f"{_PREDICT_ALL_ADVICE}"
         )
 
 
@@ -323,9 +325,9 @@ def _require_outcome_noise(y: Floats, means: Floats, variances: Floats) -> None:
     predictive_sd = np.sqrt(variances.mean())
     if predictive_sd < 0.4 * error_sd:
         raise DataError(
-            "The draws vary far less than the respondents do about them: their sd is "
-            f"{predictive_sd / error_sd:.0%} of {error_sd:.3g}. Pass draws of the outcome "
-            "itself, and not of its mean."
+            "The draws vary far less than the prediction errors: their standard deviation is "
+            f"{predictive_sd / error_sd:.0%} of the root mean squared error, {error_sd:.3g}. Pass "
+            "draws of the outcome itself, and not of its mean."
         )
 
 

@@ -16,8 +16,8 @@ from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng
 
 DEPENDS_ON_FAMILY = (
-    "The test's p-value and the results of estimate() do not depend on that. The predicted power "
-    "and standard error, how near to optimal the design is, and the posterior do."
+    "The test's p-value and the results of estimate() do not depend on the family. It does affect "
+    "the posterior, the efficiency of the design, and the predicted power and standard error."
 )
 
 _SIGNIFICANCE_LEVEL = 0.01
@@ -100,10 +100,10 @@ def describe_residuals(study: Study, table: pd.DataFrame) -> Note | None:
     dispersion = _detect_underdispersion(study)
     if dispersion is not None:
         return warn(
-            f"The counts of {study.model.outcome!r} have {dispersion:.0%} of a Poisson's variance, "
-            "and a negative binomial cannot have less than that. So the predicted power is too "
-            "high, and a budget too low. Use family='normal' (--family normal), or for few values "
-            "'ordinal'. The test's p-value and the results of estimate() hold either way.",
+            f"The counts of {study.model.outcome!r} are underdispersed, so the predicted power is "
+            f"too high and a required budget too low. They have {dispersion:.0%} of a Poisson's "
+            "variance. The test and the estimates remain valid. Use family='normal', or "
+            "family='ordinal' for few values.",
             kind=Kind.FAMILY,
         )
     flagged = table[table["flagged"]]
@@ -117,7 +117,7 @@ def describe_residuals(study: Study, table: pd.DataFrame) -> Note | None:
 
 
 def warn_of_better_family(study: Study) -> str | None:
-    """Warn if the outcome is modelled as normal, but ``family="auto"`` would choose otherwise."""
+    """Warn if the outcome is modelled as normal, but ``family="auto"`` would choose another."""
     was_chosen_from_data = drop_notes(study.reading_notes, Kind.FAMILY) != study.reading_notes
     if study.model.family != "normal" or was_chosen_from_data:
         return None
@@ -125,9 +125,9 @@ def warn_of_better_family(study: Study) -> str | None:
     if family == "normal":
         return None
     return warn(
-        f"{study.model.outcome!r} is taken as normal, but family={family!r} (--family {family}) "
-        f"suits it: {reason}. The test holds either way. With that family the design can see "
-        "whose outcome is uncertain, and imputed values stay in range.",
+        f"{study.model.outcome!r} is modelled as normal, but the {family} family suits it better. "
+        f"The reason is that {reason}. The test is valid either way. For a better design and "
+        f"imputed values in range, use family={family!r}.",
         kind=Kind.FAMILY,
     )
 
@@ -136,7 +136,7 @@ def describe_departure_from_family(study: Study) -> str:
     """Return a clause on how the residuals' shape differs from the family's, or "" if it fits.
 
     This is Jarque and Bera's test. Unlike the table's flags it has no minimum size, because a
-    posterior that leans on the family is moved by any departure that the data can show.
+    posterior that relies on the family is moved by any departure that the data can show.
     """
     shape = tabulate_residual_checks(study).loc[["skewness", "excess kurtosis"]]
     sum_of_squared_z = special.chdtri(1, shape["p"]).sum()

@@ -151,8 +151,8 @@ def select_usable_rows(
             raise DataError(
                 f"{format_list(undefined_terms)} is infinite or undefined in "
                 f"{is_undefined.sum():,} rows: {format_list(data.index[kept[is_undefined]])}. Use "
-                "a transform that is defined there, such as log1p, or pass drop_incomplete=True "
-                "(--drop-incomplete) to leave those rows out."
+                "a transform that is defined there, such as log1p, or pass drop_incomplete=True to "
+                "leave those rows out."
             )
         kept = kept[~is_undefined]
         frame = _read_covariates(distinct_models, names, data, kept)
@@ -216,8 +216,8 @@ def _require_both_groups_kept(outcome: pd.Series, kept: Integers) -> None:
         if is_in_group.any() and not is_in_group[kept].any():
             raise DataError(
                 f"Leaving out the {len(outcome) - len(kept):,} rows with incomplete covariates "
-                f"leaves none of the {is_in_group.sum():,} {group}. Keep them with gaps='keep' "
-                "(--gaps keep), or take the covariates with gaps out of the formulas."
+                f"leaves none of the {is_in_group.sum():,} {group}. Keep them with gaps='keep', or "
+                "remove the covariates with missing values from the formulas."
             )
 
 
@@ -304,9 +304,10 @@ def read_outcome_study(
 
     if model.family == "bernoulli" and study.missing.any() and not np.ptp(raw[~study.missing]):
         note = warn(
-            f"All {np.sum(~study.missing):,} respondents have the same {model.outcome!r}: there "
-            "are no events among them. So a design, its predicted power and its margin rest on "
-            "the priors of beta and psi. The estimates do not. Test with method='firth'."
+            f"All {np.sum(~study.missing):,} respondents have the same {model.outcome!r}, so there "
+            "are no events among them. The design, its predicted power and its margin of error "
+            "depend on the priors of beta and psi, but the estimates do not. Test with "
+            "method='firth'."
         )
         return replace(study, reading_notes=(*notes, note))
     if is_family_undecided:
@@ -370,7 +371,7 @@ def _require_events(study: Study) -> None:
     if not (study.raw == EVENT).any():
         raise DataError(
             f"The cohort has no events: {study.column!r} is never {timing.levels[EVENT]!r}. Check "
-            "the column, and the order of its codes in levels= (--levels)."
+            "the column, and the order of its codes in levels=."
         )
     if not timing.observed_time.any():
         raise DataError(f"Every time is 0. Check {format_list(timing.columns.time_columns)}.")
@@ -382,7 +383,7 @@ def _refuse_covariates_of_nonrespondents(study: Study) -> None:
         if (column.isna() | column.isin([NOT_RECORDED])).all():
             raise DataError(
                 f"{name!r} is known only for nonrespondents, so it cannot be in the formula. Give "
-                f"it to auto_plan as paradata=[{name!r}] (--paradata)."
+                "it to auto_plan() with paradata=."
             )
 
 
@@ -397,7 +398,7 @@ def _require_both_groups(study: Study) -> None:
     if not study.missing.any():
         raise DataError(
             f"No outcome is missing in {outcome!r}, so there is nobody to follow up. If a code "
-            "such as -99 marks them, set it to NaN or declare it (missing_codes, --missing-code)."
+            "such as -99 marks them, set it to NaN or declare it with missing_codes=."
         )
 
 
@@ -452,7 +453,7 @@ def _require_residual_variation(study: Study) -> None:
     if study.regression.residual_sd <= _ROUNDING_ERROR * np.abs(study.y[~study.missing]).max():
         raise DataError(
             f"The covariates determine the observed {outcome!r} exactly, so its effect on "
-            "missingness cannot be told from theirs. Remove the covariate that repeats it."
+            "missingness cannot be separated from theirs. Remove the covariate that duplicates it."
         )
 
 

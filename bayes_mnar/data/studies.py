@@ -182,8 +182,8 @@ def _read_responded_column(
     if eligible_responded.all() or not eligible_responded.any():
         who = "everybody" if eligible_responded.any() else "nobody"
         raise DataError(
-            f"{responded!r} says that {who} responded, and a follow-up needs both kinds of unit. "
-            "Check that this is the right column."
+            f"{responded!r} says that {who} responded, and a follow-up needs both respondents and "
+            "nonrespondents. Check that this is the right column."
         )
     return response
 

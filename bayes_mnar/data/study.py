@@ -217,9 +217,9 @@ class Study:
         text = f"{self.n_dropped:,} rows with incomplete covariates were left out."
         if self.dropped_missing is not None:
             total = self.dropped_missing + self.missing.sum()
-            text += f" With them went {self.dropped_missing:,} of the {total:,} missing outcomes."
+            text += f" They include {self.dropped_missing:,} of the {total:,} missing outcomes."
             if self.model.gaps != "keep":
-                text += " gaps='keep' (--gaps keep) would keep them."
+                text += " To keep them, use gaps='keep'."
         return Note(text, severity=Severity.WARNING)
 
     def _describe_skipped_item(self) -> Note | None:
@@ -245,15 +245,15 @@ class Study:
         names = format_list(is_unrecorded.columns[is_unrecorded.any()])
         noun, verb = ("row", "was") if n_incomplete == 1 else ("rows", "were")
         kept = (
-            f"{n_incomplete:,} {noun} with gaps in {names} {verb} kept, with '{NOT_RECORDED}' as a "
-            "value of its own."
+            f"{n_incomplete:,} {noun} with missing values of {names} {verb} kept, with "
+            f"'{NOT_RECORDED}' as a separate value."
         )
         if self.sample.timing is not None:
             return Note(kept, Kind.HYPOTHESIS)
         return Note(
-            f"{kept} So the hypothesis tested is that being missing does not depend on "
-            "the outcome, given all that was recorded and which covariates were not. Coefficients "
-            "are not those of a regression on the unrecorded values.",
+            f"{kept} The null hypothesis is therefore that being missing does not depend on the "
+            "outcome, given the recorded covariate values and which of them are missing. The "
+            "coefficients differ from those of a regression on complete covariates.",
             Kind.HYPOTHESIS,
         )
 

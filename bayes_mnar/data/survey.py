@@ -180,8 +180,8 @@ def read_survey_design(
     require_columns(data, survey.columns)
     if survey.corrections and survey.weights is None and data.attrs.get(NOT_APPLICABLE_COUNT_KEY):
         raise DataError(
-            "Rows were left out as not applicable, so the weights cannot be worked out from the "
-            "finite population correction. Give the design weights too (weights=, --weights)."
+            "Rows were left out as not applicable, so the weights cannot be derived from the "
+            "finite population correction. Give the design weights too, with weights=."
         )
     table = {name: _read_group_labels(data[name]) for name in survey.labels}
     for name in survey.numbers:
@@ -293,9 +293,9 @@ def _drop_corrections_above_lonely_strata(survey: Survey, stages: list[Stage]) -
         if is_affected.any() and survey.lonely != "certainty":
             outer.fraction[outer.stratum[is_affected]] = 0.0
             notes.append(
-                f"{is_affected.sum():,} clusters of {survey.stages[depth - 1]!r} hold one of "
-                f"{survey.stages[depth]!r}, which shows no variance within them. So their strata "
-                "get no finite population correction at that stage, which errs on the safe side."
+                f"{is_affected.sum():,} clusters of {survey.stages[depth - 1]!r} contain only one "
+                f"{survey.stages[depth]!r}, so the variance within them cannot be estimated. Their "
+                "strata get no finite population correction at that stage, which is conservative."
             )
     return notes
 
@@ -312,10 +312,10 @@ def _refuse_lonely_strata(survey: Survey, table: pd.DataFrame, first: Stage) -> 
     is_in_lonely_stratum = first.is_lonely[first.stratum[first.cluster]]
     lonely_strata = table[survey.strata][is_in_lonely_stratum].unique()
     raise DataError(
-        f"These strata of {survey.strata!r} have one {unit}, which gives no variance: "
-        f"{format_list(lonely_strata)}. Merge each with a like stratum, or choose "
-        "Survey(lonely=...) (--lonely): 'adjust' errs on the safe side, 'average' borrows from the "
-        f"other strata, and 'certainty' is for a {unit} that was sure to be sampled."
+        f"These strata of {survey.strata!r} have one {unit}, so their variance cannot be "
+        f"estimated: {format_list(lonely_strata)}. Merge each with a similar stratum, or set "
+        "lonely= in the survey design: 'adjust' is conservative, 'average' uses the mean variance "
+        f"of the other strata, and 'certainty' is for a {unit} that was sampled with certainty."
     )
 
 
@@ -332,8 +332,8 @@ def _check_degrees_of_freedom(survey: Survey, first: Stage) -> list[str]:
     if df < _MIN_DEGREES_OF_FREEDOM:
         raise DataError(
             f"Too few {unit}s: {clusters} leave {df} degrees of freedom, and a variance needs at "
-            f"least {_MIN_DEGREES_OF_FREEDOM}. If the study speaks of these groups alone, use them "
-            "as strata or as a covariate, not as clusters."
+            f"least {_MIN_DEGREES_OF_FREEDOM}. If the results are to apply to these groups only, "
+            "use them as strata or as a covariate, not as clusters."
         )
     if df < _FEW_DEGREES_OF_FREEDOM:
         return [
@@ -353,9 +353,9 @@ def _check_nesting(survey: Survey, table: pd.DataFrame, first: Stage) -> list[st
     if labels.nunique() >= n_clusters:
         return []
     return [
-        f"Labels of {labels.name!r} repeat across the strata of {survey.strata!r}. They were taken "
-        f"as numbered within each stratum, which gives {n_clusters:,} clusters. Confirm that with "
-        "Survey(nested=True) (--nested). If a cluster really spans strata, leave the strata out."
+        f"Labels of {labels.name!r} repeat across the strata of {survey.strata!r}. They were "
+        f"treated as nested within strata, which gives {n_clusters:,} clusters. Confirm this with "
+        "nested=True in the survey design. If a cluster really spans strata, omit the strata."
     ]
 
 
@@ -375,7 +375,7 @@ def _read_positive_numbers(column: pd.Series, *, is_weight: bool) -> Floats:
     """Return a column of weights or of finite population corrections, which must be positive."""
     values = columns.read_numbers(column)
     faults = (
-        (~np.isfinite(values), "missing", "Fill it in. Those without an outcome need one too."),
+        (~np.isfinite(values), "missing", "Fill it in. Nonrespondents need a weight too."),
         (values < 0, "negative", "Use the design weights, from before any calibration."),
         (
             values == 0,
@@ -385,7 +385,7 @@ def _read_positive_numbers(column: pd.Series, *, is_weight: bool) -> Floats:
         ),
     )
     role = "weight" if is_weight else "finite population correction"
-    fpc_remedy = "Give the size of the population, or leave fpc out."
+    fpc_remedy = "Give the size of the population, or omit fpc=."
     for is_faulty, fault, weight_remedy in faults:
         if is_faulty.any():
             remedy = weight_remedy if is_weight else fpc_remedy

@@ -90,7 +90,9 @@ class Timing:
         times = read_times(column)
         if times.has_dates != self.has_dates and not np.isnan(times.values).all():
             kind = "dates" if self.has_dates else "numbers"
-            raise DataError(f"The study has {kind} in {column.name!r}. Give the answers alike.")
+            raise DataError(
+                f"The study has {kind} in {column.name!r}. Give the answers as {kind} too."
+            )
         return times.values
 
     def label(self, name: str, values: Floats) -> pd.Series:
@@ -106,8 +108,8 @@ class Timing:
         longest = self.observed_time.max()
         if max(times) > longest:
             raise DataError(
-                f"The time {max(times):g} lies beyond all follow-up, of which the longest is "
-                f"{longest:.6g}. Choose earlier times= (--times).{self.describe_unit()}"
+                f"The time {max(times):g} lies beyond the longest follow-up time, {longest:.6g}. "
+                f"Choose earlier times=.{self.describe_unit()}"
             )
 
     def describe_unit(self) -> str:
@@ -197,8 +199,9 @@ def _parse_dates(texts: pd.Series) -> pd.Series:
     if is_unread.any():
         raise DataError(
             f"{texts.name!r} must hold numbers, or dates such as 2020-12-31, but has "
-            f"{format_list(texts[is_unread].unique(), 3)} in rows "
-            f"{format_list(texts.index[is_unread])}. Correct them, or convert the column to dates."
+            f"{format_list(texts[is_unread].unique(), 3)} "
+            f"{columns.describe_rows(texts.index[is_unread])}. Correct them, or convert the column "
+            "to dates."
         )
     return dates
 
@@ -228,10 +231,10 @@ def read_events(column: pd.Series, levels: Levels | None, labels: Mapping[Level,
     if is_undeclared.any():
         cells = map(to_plain_level, column[is_undeclared].unique())
         raise DataError(
-            f"{column.name!r} has the event code {format_list(cells)}, which is not declared, in "
-            f"rows {format_list(column.index[is_undeclared])}. The codes are "
+            f"{column.name!r} has the event code {format_list(cells)}, which is not declared, "
+            f"{columns.describe_rows(column.index[is_undeclared])}. The codes are "
             f"{format_list(levels or (NO_EVENT, EVENT))}. Leave it blank for a patient who is "
-            "lost. When planning, list other codes in levels= (--levels): first that for no "
-            "event, then the event's, and then those of competing events."
+            "lost. When planning, list other codes in levels=, in this order: no event, the event "
+            "of interest, and any competing events."
         )
     return codes

@@ -104,7 +104,8 @@ def read_rows(plan: Plan, table: pd.DataFrame, codes: StudyCodes) -> AnswerRows:
     statuses, notes = _read_status_column(plan, table, status_column, codes)
     is_inapplicable = _find_inapplicable(table, codes)
     statuses = np.where(is_inapplicable, Status.INELIGIBLE, statuses)
-    values, value_notes = _read_values(plan, table.set_axis(ids), codes, is_inapplicable)
+    table_by_id = table.set_axis(ids.rename(columns.ID_INDEX))
+    values, value_notes = _read_values(plan, table_by_id, codes, is_inapplicable)
     notes += value_notes
 
     _refuse_answers_without_id(plan, table, ids, values, statuses)
@@ -137,9 +138,9 @@ def read_rows(plan: Plan, table: pd.DataFrame, codes: StudyCodes) -> AnswerRows:
 def warn_of_ineligible_respondents(ids: pd.Index) -> str:
     """Warn that a status at the follow-up does not take a respondent out of the study."""
     return warn(
-        f"The respondents {format_list(ids)} are marked as ineligible, but still count, because "
-        "only the statuses of nonrespondents are read here. To leave them out, give them that "
-        "status in the column answered= of external_follow_up."
+        "Some respondents are marked as ineligible, but stay in the analysis, because only the "
+        f"statuses of nonrespondents are used. Their ids are {format_list(ids)}. To exclude them, "
+        "give them that status in the answered= column of external_follow_up()."
     )
 
 
@@ -178,7 +179,12 @@ def _warn_of_inapplicable(ids: pd.Index) -> list[str]:
     if ids.empty:
         return []
     listed = format_list(ids)
-    return [warn(f"The question does not apply to the ids {listed}, so they count as ineligible.")]
+    return [
+        warn(
+            "Some units have a code for 'not applicable', so they count as ineligible. Their ids "
+            f"are {listed}."
+        )
+    ]
 
 
 def _read_values(
@@ -200,7 +206,7 @@ def _read_values(
         if is_code.any():
             notes.append(
                 f"{is_code.sum():,} cells of {name!r} in {ANSWERS_NAME} hold one of the study's "
-                "missing codes, and count as no value."
+                "missing codes, and are treated as missing."
             )
 
     studies = dict(zip(plan.outcomes, plan.studies, strict=True))
@@ -284,13 +290,14 @@ def _refuse_other_plan(plan: Plan, table: pd.DataFrame, rows: _RowContents) -> N
     has_too_many_late = n_new_late > _MAX_LATE_SHARE * n_expected
     if is_contact.any() and has_too_many_late and n_absent_contacts >= n_new_late / 2:
         is_stray = ~is_contact
-        advice += " If they answered unasked, give them in a table of their own."
+        advice += " If they answered without being contacted, record them in a separate table."
 
     if is_stray.any():
         stray_ids = plan.ids.text[units[is_stray]].unique()
         raise DataError(
             f"These ids in {ANSWERS_NAME} were never selected by the plan: "
-            f"{format_list(stray_ids)}. Only the plan's contacts keep the test valid. {advice}"
+            f"{format_list(stray_ids)}. The test is valid only for the contacts that the plan "
+            f"drew. {advice}"
         )
 
 
@@ -313,18 +320,19 @@ def _compare_with_stage_one(plan: Plan, rows: _RowContents, *, is_whole_study: b
             raise DataError(
                 f"In {ANSWERS_NAME}, the outcomes of the respondents "
                 f"{format_list(ids[differs].unique())} differ from those in the plan. Check that "
-                "this is the right plan, and that the rows were not sorted apart from their ids."
+                "this is the right plan, and that no column was sorted separately from the ids."
             )
         is_late = is_contactable & _has_new_value(plan, rows)
         notes.append(
             f"{ANSWERS_NAME.capitalize()} came in the whole study's file. Only the contacts' "
-            f"outcomes were used; the other {np.sum(~is_contact & ~is_late):,} agree with the plan."
+            f"outcomes were used. The other {np.sum(~is_contact & ~is_late):,} rows agree with the "
+            "plan."
         )
     if (differs & is_contact).any():
         text = (
-            f"The contacts {format_list(ids[differs & is_contact].unique())} gave another value "
-            "for an outcome that was known at stage one. The first was kept, so that all units "
-            "are treated alike."
+            "Some contacts gave a different value for an outcome that was known at stage one. "
+            f"Their ids are {format_list(ids[differs & is_contact].unique())}. The stage-one value "
+            "was kept, so that all units are measured in the same way."
         )
         notes.append(warn(text))
     is_ineligible_respondent = ~is_contactable & (rows.statuses == Status.INELIGIBLE)
@@ -368,8 +376,8 @@ def _arrange_by_unit(plan: Plan, rows: _RowContents) -> tuple[Floats, Integers, 
     n_with_empty_row = len(np.intersect1d(filled_rows.index, rows.units[is_empty]))
     if n_with_empty_row:
         notes.append(
-            f"{n_with_empty_row:,} ids have several rows in {ANSWERS_NAME}. The one with a value "
-            "was used."
+            f"{n_with_empty_row:,} ids have several rows in {ANSWERS_NAME}. For each, the row with "
+            "a value was used."
         )
     by_unit = filled_rows.reindex(range(len(plan.study))).to_numpy().T
     return by_unit[:-1], np.nan_to_num(by_unit[-1]).astype(np.int64), notes

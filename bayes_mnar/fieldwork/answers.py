@@ -164,23 +164,24 @@ def _warn_of_overruled_statuses(
     cases = (
         (
             gave_value & is_unanswered,
-            "have an outcome, and were taken to have answered despite their status. If such a "
-            "value only stands for no answer, empty it.",
+            "Some units have an outcome, so they count as having answered despite their status.",
+            "If such a value is a code for no answer, leave the cell empty.",
         ),
         (
             ~gave_value & has_value & (table_statuses == Status.REFUSED),
-            "are marked as refusals, but answered in an earlier table. Those answers are still "
-            f"used, unless a column {WITHDRAW_COLUMN!r} names them.",
+            "Some units are marked as refusals, but answered in an earlier table, and those "
+            "answers are still used.",
+            f"To withdraw an answer, name it in a column {WITHDRAW_COLUMN!r}.",
         ),
         (
             has_value & lacks_an_outcome & is_pending,
-            "were pending with only some of their outcomes, and count as having answered. Any "
-            "result is provisional until their other items are settled.",
+            "Some pending units gave only some of their outcomes, and count as having answered.",
+            "The results are provisional until you record their other outcomes.",
         ),
     )
     return [
-        warn(f"The ids {format_list(plan.ids.text[is_concerned])} {text}")
-        for is_concerned, text in cases
+        warn(f"{cause} Their ids are {format_list(plan.ids.text[is_concerned])}. {remedy}")
+        for is_concerned, cause, remedy in cases
         if is_concerned.any()
     ]
 
@@ -269,8 +270,8 @@ def _withdraw_coded_corrections(plan: Plan, codes: StudyCodes, changed: Correcti
         if len(coded_units):
             changed.setdefault(name, {}).update(dict.fromkeys(coded_units.tolist()))
             ids = format_list(plan.ids.text[coded_units])
-            text = f"The corrections of {name!r} for the ids {ids} are missing codes."
-            notes.append(warn(f"{text} They were withdrawn."))
+            text = f"Some stored corrections of {name!r} are missing codes, and were withdrawn."
+            notes.append(warn(f"{text} Their ids are {ids}."))
     return notes
 
 
@@ -289,7 +290,10 @@ def _find_changed_further_cells(
         name = str(header)
         column = rows.table[header]
         if isinstance(column, pd.DataFrame):
-            text = f"The column {name!r} is twice in {ANSWERS_NAME}, and was not recorded."
+            text = (
+                f"The column {name!r} appears twice in {ANSWERS_NAME}, and was not recorded. "
+                "Rename or delete one copy."
+            )
             notes.append(warn(text))
             continue
 
@@ -301,7 +305,8 @@ def _find_changed_further_cells(
         restored_units = sorted(record.withdrawn.get(name, frozenset()).intersection(units))
         if restored_units:
             ids = format_list(plan.ids.text[restored_units])
-            notes.append(warn(f"The ids {ids} have {name!r} again, after it was withdrawn."))
+            text = f"Withdrawn values of {name!r} were recorded again. Their ids are {ids}."
+            notes.append(warn(text))
     _add_withdrawn_cells(changed, record.further, withdrawals)
     return changed, notes
 

@@ -145,14 +145,14 @@ class CandidatePool:
         if not is_too_costly.any():
             return []
         text = (
-            f"The units {format_list(ids[is_too_costly])} had no chance in this list, because "
-            f"their cluster takes {cluster_price[is_too_costly].min():,.6g} or more, and the list "
-            f"has {amount:,.6g}. "
+            "Some units could not be drawn in this wave, because their cluster alone exceeds its "
+            f"budget. Each such cluster needs {cluster_price[is_too_costly].min():,.6g} or more, "
+            f"and the wave has {amount:,.6g}. The ids are {format_list(ids[is_too_costly])}."
         )
         if has_later_wave:
-            text += "They wait for a wave that is large enough."
+            text += " A larger wave can draw them."
         else:
-            text += "The results do not cover them unless an earlier or a larger wave does."
+            text += " The results exclude them unless another wave is large enough."
         return [warn(text, kind=Kind.THIS_WAVE)]
 
     def _draw_clusters(
@@ -214,8 +214,8 @@ def find_clusters(sample: Sample) -> Integers:
             _, clusters = np.unique(stage.cluster, return_inverse=True)
             return clusters
     raise DesignError(
-        "Drawing whole clusters needs clusters of more than one unit. Name their column, as in "
-        "survey=Survey(cluster='household') (--cluster)."
+        "whole_clusters=True needs clusters of more than one unit. Name the column of clusters "
+        "with cluster= in the survey design."
     )
 
 

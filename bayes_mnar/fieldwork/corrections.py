@@ -70,7 +70,8 @@ def find_corrections(
     shared_columns = [name for name in planned if name in table and name in sample.frame]
     for name in shared_columns:
         require_columns(table, [name], table_name)
-        column = sample.codes.blank_missing(table[name]).set_axis(ids[units])
+        column = sample.codes.blank_missing(table[name])
+        column = column.set_axis(ids[units].rename(columns.ID_INDEX))
         values, reading_notes = _read_covariate(column, planned[name], sample, table_name)
         notes += reading_notes
 
@@ -123,9 +124,9 @@ def describe_corrections(corrections: Corrections) -> list[Note]:
         return []
     counts = ", ".join(f"{len(cells):,} of {name!r}" for name, cells in corrections.items())
     text = (
-        f"Corrected covariates: later tables differ from the plan ({counts}). The analysis uses "
-        "the new values, and the chances stay as they were drawn. If these are later measurements "
-        "and not corrections, leave those columns out, or withdraw them if they have been stored."
+        "Corrected covariates are used in the analysis, because later tables differ from the plan. "
+        f"The changed values are {counts}. The selection probabilities stay as drawn. If these are "
+        "later measurements and not corrections, omit those columns, or withdraw the stored values."
     )
     return [Note(text, Kind.CORRECTED, Severity.WARNING)]
 
@@ -140,7 +141,10 @@ def warn_of_restored(corrections: Corrections, table_name: str) -> list[Note]:
     if not counts:
         return []
     listed = ", ".join(counts)
-    text = f"Earlier corrections were undone ({listed}): {table_name} have the plan's values."
+    text = (
+        f"Earlier corrections were undone, because {table_name} have the plan's original covariate "
+        f"values. The restored values are {listed}."
+    )
     return [warn(text)]
 
 
@@ -220,8 +224,8 @@ def _read_covariate(
     if is_filled.any() and not pd.Series(values).isin(known_levels).any():
         examples = format_list(pd.unique(values[is_filled]), 3)
         text = (
-            f"{name!r} has other labels in {table_name} ({examples}) than in the plan, so the "
-            "plan's column was used."
+            f"The column {name!r} in {table_name} was ignored, because none of its labels is in "
+            f"the plan. It has {examples}. To correct this covariate, use the plan's labels."
         )
         return np.full(len(values), None), [*notes, warn(text)]
     return values, list(notes)

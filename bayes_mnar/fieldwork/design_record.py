@@ -19,6 +19,7 @@ from bayes_mnar.design.description import (
     describe_performance,
     describe_whole_cluster_loss,
     is_se_shown,
+    list_key_sentences,
     record_waves_and_outcomes,
 )
 from bayes_mnar.design.request import Request
@@ -30,9 +31,9 @@ _MIN_KS_DISTANCE = 0.15
 _KS_LEVEL = 1e-6
 """The p-value of that distance has to be below this too, so that chance cannot explain it."""
 _MAX_EXCLUDED_SHARE = 0.1
-"""No power is stated if more than this share of the missing units cannot be contacted."""
+"""No power is predicted if more than this share of the missing units cannot be contacted."""
 _MAX_BUDGET_ADJUSTMENTS = 3
-_NO_PREDICTION = "So the plan states no predicted power."
+_NO_PREDICTION = "The plan therefore has no predicted power."
 
 
 def build_design_record(
@@ -66,7 +67,7 @@ def build_design_record(
         record["users_model"] = True  # `update` warns that it fits another.
     mismatch = _explain_mismatch(design, request.budget, studies, is_excluded)
     if has_relative_rates:
-        mismatch = f"The design does not allow for the relative rates. {_NO_PREDICTION}"
+        mismatch = f"The design does not allow for the relative rates in rates=. {_NO_PREDICTION}"
     if mismatch is not None:
         record["notes"].append(mismatch)
         return record
@@ -83,6 +84,7 @@ def build_design_record(
         record["empirical_power"] = design.empirical_power
     return record | {
         "in_words": " ".join(describe_performance(design)),
+        "key_sentences": list_key_sentences(design),
         "alpha": design.problem.alpha,
         "power": design.power,
         "power_interval": list(design.power_interval()),
@@ -100,17 +102,18 @@ def _explain_mismatch(
     shifted_covariates = _find_shifted_covariates(design, study)
     if shifted_covariates:
         return warn(
-            f"The design was made for other data: here {format_list(shifted_covariates)} is "
-            "distributed otherwise. The test stays valid, but the contacts may be a poor choice. "
-            f"Check the units, or make the design from these data. {_NO_PREDICTION}"
+            "The design was made for other data, so the contacts may be a poor choice. The "
+            f"distribution of {format_list(shifted_covariates)} differs. The test stays valid, but "
+            "there is no predicted power. Check the units of measurement, or make the design from "
+            "these data."
         )
     if not (_is_made_for(design, study, studies) and _is_same_budget(budget, design.budget, study)):
         return f"The design was made for another budget, model or number of units. {_NO_PREDICTION}"
     excluded_share = is_excluded[study.sample.contactable].mean()
     if excluded_share > _MAX_EXCLUDED_SHARE:
         return (
-            f"The design does not allow for the {excluded_share:.0%} of the missing units that are "
-            f"unreachable. {_NO_PREDICTION}"
+            f"The design does not allow for the {excluded_share:.0%} of the missing units that "
+            f"cannot be drawn, because they are unreachable or cost too much. {_NO_PREDICTION}"
         )
     return None
 

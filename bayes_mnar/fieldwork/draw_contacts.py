@@ -103,45 +103,78 @@ def draw_plan(
 ) -> Plan:
     """Draw the contacts of a design from the missing units of `data`.
 
+    The contacts are a probability sample, and the plan records each unit's selection probability.
+    The checks of `check` are run too, and their warnings become the plan's notes.
+
     Parameters
     ----------
     design : Design or Region
-        A design, or a bare `Region` together with `model` and a budget.
+        A design, or a `Region` together with `model` and a budget. A region that holds too few
+        missing units is enlarged uniformly, with a note. Its categories are never enlarged. For a
+        censored outcome, ``Surv(...)``, give a `Region` or use `auto_plan`.
     data : pandas.DataFrame
         The study, with the outcome blank where it is missing.
     id : str, optional
-        The column that names the units. The default is the index.
+        The column of ids. The default is the index.
     seed : int, optional
-        Fixes the list of contacts. The plan records it.
+        Fixes the list of contacts, on the same machine and library versions. Elsewhere, rounding
+        can change a fit's draws and therefore the list, so keep the saved plan as the record.
     columns : list of str, optional
-        Columns to copy to the list of contacts, such as a phone number.
+        Columns to copy to the list of contacts, such as a phone number. Give the same argument to
+        `read_data`, so that they are read as text.
     unreachable : str, Series or list, optional
-        Units that cannot be contacted: a column of yes and no, its name, or a list of ids.
+        Units that cannot be contacted: a column of yes and no, its name, or a list of ids. They
+        are not drawn. If only missing units are marked, they count as contacts who did not answer,
+        and a warning is given if the mark depends on the covariates. If respondents are marked
+        too, all marked units are left out of the test, which then applies to reachable units only.
     model : SelectionModel, formula or list of them, optional
         The model of each outcome, in place of the design's own.
-    c1, n_recover : float or int, optional
-        A budget in place of the design's own.
+    c1 : float, optional
+        The share of the missing units to contact, in place of the design's budget.
+    n_recover : int, optional
+        The number of contacts, in place of the design's budget.
     drop_incomplete : bool, optional
-        Leave out rows with incomplete covariates. The default is what the fit did.
+        Leave out rows with missing covariate values. The default is what the fit did.
     responded : str, optional
-        A yes-or-no column of who responded at stage one. Only the others are contacted. Without
-        it, any unit that lacks an outcome may be. The default is what the fit did.
+        A column that says who responded at stage one, as yes and no or as statuses (see
+        `Plan.record`). Only the nonrespondents are then contacted, and any outcomes that they have
+        in `data` are set aside with a warning. Ineligible rows leave the study. A respondent who
+        skipped an outcome is not contacted: the test omits that unit, and the estimates treat the
+        value as missing at random among respondents. Without `responded`, any unit that lacks an
+        outcome may be contacted. The default is what the fit did.
     waves : int or list, optional
-        The waves' sizes, or their shares of the budget. A number of waves doubles the total at
-        each: four take 1/8, 1/8, 1/4 and 1/2. The default is one.
+        The sizes of the waves, or their shares of the budget. With a budget in money, sizes are
+        sums of money. Given a number of waves, each wave doubles the total: four take 1/8, 1/8,
+        1/4 and 1/2. The default is the design's own, or one wave.
     spending : {"linear", "obrien-fleming", "pocock"}, optional
-        How the test's level is spent over the waves. The default is linear in the information.
+        The alpha-spending function over the waves. The default is linear in the information.
     whole_clusters : bool, optional
-        Draw the survey's clusters, such as households, with all their contactable members.
+        Draw the survey's last stage of clusters, such as households, with all their members who
+        may be contacted. Under a region, a cluster can be drawn if any member lies inside. The
+        budget still counts people, or their costs, and is never exceeded. So a wave can fall short
+        by about one cluster, and the remainder passes to the next wave.
     importance : str or dict, optional
-        The primary outcome's name, or the outcomes' weights.
+        The name of the primary outcome, or the weights of the outcomes.
     stop_for : {"evidence", "precision"}, optional
         As in `robust_design`. The default is the design's own.
 
     Returns
     -------
     Plan
-        The `contacts`, with all that `mnar_test` and `estimate` will need.
+        The contacts, with all that `mnar_test` and `estimate` will need.
+
+    Notes
+    -----
+    Draw the plan once, and follow up its contacts and no others. Replacing a contact who does not
+    answer by another unit invalidates the test. To contact more units, use `FollowUp.next_wave`.
+
+    The plan has a predicted power only if the model, the budget and the number of units are the
+    design's own, and at most a tenth of the missing units are unreachable or too costly. A warning
+    is given if the distribution of a numeric covariate clearly differs from the design's, or if
+    there are fewer than 20 contacts or comparable respondents.
+
+    A budget in money is never overspent. A unit is not drawn, with a warning, if it costs more than
+    the budget, or more than both a quarter of the budget and ten times the median cost.
 
     Examples
     --------
@@ -178,7 +211,7 @@ def draw_plan(
         studies = read_cohort(models[0], data, **reading)
     else:
         raise refuse_survival_outcome(
-            "A design, responded= or importance=", "Use auto_plan, or give a Region alone."
+            "A design, responded= or importance=", "Use auto_plan(), or give a Region alone."
         )
     options = ContactOptions(resolve_seed(seed), columns, unreachable)
     return draw_plan_from_studies(design, request, studies, data, options)
@@ -214,9 +247,9 @@ def draw_plan_from_studies(
     notes += check_unreachable(study, wave.final_probability, is_unreachable)
     if pool.clusters is not None:
         notes.append(
-            "Whole clusters are drawn, as many as the budget is sure to cover: "
-            f"{wave.selected.sum():,} units in the first list. A cluster's chance follows the "
-            "mean rate of its members."
+            "Whole clusters were drawn, as many as the budget is certain to cover. The first wave "
+            f"has {wave.selected.sum():,} units. A cluster's selection probability is proportional "
+            "to the mean of those that the design gives its members."
         )
 
     if full_design is not None and options.relative_rates is None:
@@ -259,8 +292,8 @@ def _choose_models(design: Design | None, model: Models | None) -> Models:
         return model
     if design is None or len({group.model for group in design.problem.groups}) > 1:
         raise DesignError(
-            "Say which model the test will use, as in model=SelectionModel('y ~ x'): a bare "
-            "region has none, and scenarios with different models have more than one."
+            "Give the model that the test will use, as in model=SelectionModel('y ~ x'). A Region "
+            "has no model, and scenarios with different models have more than one."
         )
     if isinstance(design.source, Posteriors):
         return design.source.models
@@ -273,9 +306,8 @@ def _find_primary_study(studies: tuple[Study, ...], request: Request) -> Study:
     if isinstance(importance, str):
         return studies[find_outcome_positions(studies, importance)[0]]
     for name in importance or ():
-        find_outcome_positions(
-            studies, name
-        )  # This refuses a weight for an outcome that the study lacks.
+        # This refuses a weight for an outcome that the study lacks.
+        find_outcome_positions(studies, name)
     return studies[0]
 
 
@@ -327,7 +359,10 @@ def _draw_within_budget(
     if not wave.selected.any():
         subject = f"The first wave of {budget}" if wave.totals_ahead else str(budget)
         smallest_draw = "contact" if pool.clusters is None else "cluster"
-        raise DesignError(f"{subject} does not cover one {smallest_draw} for certain. Raise it.")
+        raise DesignError(
+            f"{subject} is too small to be certain of covering one {smallest_draw}. Raise the "
+            "budget."
+        )
 
     is_excluded = is_unreachable
     if pool.cost is not None:
@@ -351,7 +386,7 @@ def _count_contacts(budget: Budget, study: Study, is_candidate: Flags) -> int:
     if n_contacts > is_candidate.sum():
         raise DesignError(
             f"The budget is for {n_contacts:,} contacts, but only {is_candidate.sum():,} missing "
-            "units can be reached. Give a smaller budget, as n_recover."
+            "units can be reached. Give a smaller budget with n_recover=."
         )
     return n_contacts
 
@@ -369,7 +404,8 @@ def _enlarge_if_needed(
     if not (in_region & ~study.missing).any():
         raise DesignError(
             f"The region ({region}) has no respondents in these data, so recovered outcomes would "
-            "have nothing to be compared with. Widen it, and check its units."
+            "have nothing to be compared with. Widen the region, and check the units of "
+            "measurement of its bounds."
         )
 
     enlarged = enlarge_in_study(study, region, is_candidate, n_contacts)
@@ -430,9 +466,10 @@ def _warn_of_costly_units(
     if not is_too_costly.any():
         return []
     text = (
-        f"The missing units {format_list(study.ids.text[is_too_costly])} have no chance of "
-        f"contact: each costs {cost[is_too_costly].min():,.6g} or more, of {money:,.6g} in all. "
-        "So the test and the estimates do not cover them. Check their costs, or raise the money."
+        "Some missing units cost too much to be drawn, so the test and the estimates do not cover "
+        f"them. Each costs {cost[is_too_costly].min():,.6g} or more, of a budget of {money:,.6g}. "
+        f"Their ids are {format_list(study.ids.text[is_too_costly])}. Check their costs, or raise "
+        "money=."
     )
     return [warn(text)]
 
@@ -443,7 +480,7 @@ def _describe_unspent_money(wave: Wave, is_affordable: Flags, money: float) -> l
     if wave.totals_ahead or unspent <= _MAX_UNSPENT_SHARE * money:
         return []
     if (is_affordable & ~wave.selected).any():
-        reason = "a longer list could have cost too much"
+        reason = "a longer list could have exceeded the budget"
     else:
         reason = "nobody is left to contact"
     return [f"{unspent:,.6g} of the money is not spent, because {reason}."]
@@ -461,12 +498,12 @@ def _check_sample_sizes(studies: tuple[Study, ...], draw: _FirstDraw) -> list[st
     if min(draw.n_contacts, n_respondents) >= MIN_UNITS_FOR_TEST:
         return []
     text = (
-        f"With so few contacts ({draw.n_contacts:,}) or respondents to compare "
-        f"({n_respondents:,}), the test will have little power"
+        f"With so few contacts ({draw.n_contacts:,}) or comparable respondents "
+        f"({n_respondents:,}), the test will have little power."
     )
     if studies[0].sample.timing is None and studies[0].sample.paradata is None:
-        text += ", and may need method='firth' or 'simulated'"
-    return [warn(f"{text}.", kind=Kind.TEST_ONLY)]
+        text += " Its p-value may need method='firth' or method='simulated'."
+    return [warn(text, kind=Kind.TEST_ONLY)]
 
 
 def _check_models(studies: tuple[Study, ...], design: Design | None) -> tuple[str, ...]:
@@ -504,9 +541,9 @@ def _warn_of_second_plan(design: Design | None, study: Study) -> list[str]:
             "These data count them as respondents, which biases the test and the estimates"
         )
     text = (
-        f"{len(recovered_units):,} of these units were recovered by an earlier follow-up. "
-        f"{consequence}, and a new plan knows nothing of the first one's chances. To contact more "
-        "units, use next_wave() of the first plan's follow-up: plan.record(answers).next_wave()."
+        f"{len(recovered_units):,} of these units were recovered by an earlier follow-up, whose "
+        f"selection probabilities a new plan ignores. {consequence}. To contact more units, record "
+        "the answers in the first plan and use next_wave()."
     )
     return [warn(text)]
 

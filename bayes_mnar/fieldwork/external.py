@@ -1,6 +1,6 @@
-"""A follow-up that was done without a plan of ours, read from columns that describe it.
+"""A follow-up that was done without a plan, read from columns that describe it.
 
-`external_columns` reads those columns. This module holds them against the design that the user
+`external_columns` reads those columns. This module compares them with the design that the user
 declares, and makes the `FollowUp`. Here an array has a value for each unit of the study.
 """
 
@@ -58,8 +58,8 @@ from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
 
 _RESPONDENTS_PROBABILITY = (
-    "A respondent needs the chance of being approached that it would have had if it had been "
-    "missing, by the same rule as the missing units. That is not its inclusion probability of 1."
+    "For a respondent, give the selection probability that it would have had if it had been "
+    "missing, and not its inclusion probability of 1."
 )
 _MAX_SHARE_DIFFERING = 0.1
 """If all respondents have one probability, no more of the missing units may have another."""
@@ -80,43 +80,57 @@ def external_follow_up(
     status: str | None = None,
     statuses: Mapping[Any, str] | None = None,
 ) -> FollowUp:
-    """Read a two-stage study that was done without a plan.
+    """Read a two-stage study whose follow-up was done without a plan.
+
+    The units approached must be a random sample of the nonrespondents: a simple one, one within a
+    `region`, or one with known selection probabilities. A warning is given if being approached
+    depends on the covariates beyond that declared design, because the test is then invalid. The
+    checks of `check` and of `Plan.record` are run too. A censored outcome is not supported.
 
     Parameters
     ----------
     model : SelectionModel, formula or list of them
         The outcomes, their covariates and any survey design.
     data : pandas.DataFrame
-        Every unit, with each outcome from both stages in one column.
+        Every unit, with each outcome from both stages in one column. An outcome of a unit that
+        neither responded nor was recovered counts as missing, with a warning.
     answered : str or dict
-        A column of who responded at first: yes and no, or each unit's disposition. Or a dict with
-        a column of yes and no for each outcome, if any unit that lacked an outcome could be
-        followed up.
+        The column that says who responded at stage one, as yes and no or as statuses (see
+        `Plan.record`). Ineligible rows then leave the study, and all the statuses count in the
+        response rates. If any unit that lacked an outcome could be followed up, give a column of
+        yes and no for each outcome, as in ``{"a": "had_a", "b": "had_b"}``.
     approached : str or float
-        The column of who was then followed up. If that list is lost, their share of the
-        non-respondents, drawn at random.
+        The column of yes and no that says who was followed up. If that list is lost, give the
+        share of the nonrespondents that was drawn at random, such as 0.3. That is enough for the
+        test and the estimates. For the bounds and the tipping points, nonrespondents with similar
+        covariates substitute for the unsuccessful contacts. A share cannot be combined with
+        `probability` or `status`.
     recovered : str, optional
-        The column of who then gave an outcome. The default is everyone approached who has one.
+        The column of yes and no that says who answered the follow-up. The default is every unit
+        that was approached and has an outcome.
     region : Region, optional
-        The covariate values from which units were drawn at random. The default is all of them.
+        The covariate values within which units were drawn at random. The default is all values.
     probability : str, optional
-        Or a column with each unit's selection probability had it been missing (logit link).
-        Respondents need that probability too, and not an inclusion probability of 1.
+        In place of `region`, the column of each unit's selection probability had it been missing.
+        It needs the logit link. Respondents need that probability too, by the same rule. An
+        inclusion probability of 1 for them is refused.
     id : str, optional
-        The column that names the units. The default is the index.
+        The column of ids. The default is the index.
     seed : int, optional
-        Fixes the c2 subsample of respondents, which only the probit and cloglog links need.
+        Fixes the subsample of respondents that the test uses under the probit and cloglog links.
     drop_incomplete : bool, default False
         Leave out, and count, the rows with a missing or infinite covariate.
     status : str, optional
-        A column with each contact's disposition, as in `Plan.record`.
+        The column of the contacts' statuses, as in `Plan.record`. Ineligible contacts must stay in
+        `data`, so a table from which ``read_data(not_applicable=...)`` removed any is refused.
     statuses : dict, optional
-        What your own codes mean, in that column or in `answered`.
+        The status that each of your own codes means, in the column `status` or `answered`.
 
     Returns
     -------
     FollowUp
-        What `mnar_test`, `estimate`, `bounds`, `impute` and `update` take in place of a plan.
+        What `mnar_test`, `estimate`, `bounds`, `impute` and `update` take in place of a plan. It
+        cannot be saved, and cannot draw a further wave.
 
     Examples
     --------
@@ -130,7 +144,7 @@ def external_follow_up(
     """
     models = build_outcome_models(model)
     if models[0].survival is not None:
-        raise refuse_survival_outcome("external_follow_up")
+        raise refuse_survival_outcome("external_follow_up()")
     data = as_pandas(data)
     outcomes = [outcome_model.outcome for outcome_model in models]
     names = ExternalColumns(outcomes, answered, approached, recovered, probability, status)
@@ -171,14 +185,16 @@ def external_follow_up(
     if not study.model.g.is_logit:
         seed = resolve_seed(seed)
         order = draw_respondent_order(studies, seed)
-        notes.append(f"The c2 subsample of respondents was drawn with seed {seed}.")
+        notes.append(f"The subsample of respondents for the test was drawn with seed {seed}.")
     return FollowUp(
         parts=tuple(map(RecoveredOutcome, studies, values)),
         probability=selection_probability,
         contacted=contacted,
         answers=answers,
         order=order,
-        rule=f"chances in {probability!r}" if probability else str(region or Region({})),
+        rule=f"selection probabilities in {probability!r}"
+        if probability
+        else str(region or Region({})),
         has_region=not probability,
         notes=tuple(notes),
         unreachable=np.zeros(len(study), dtype=bool),
@@ -194,12 +210,12 @@ def _read_selection_probability(
     """Return the probabilities in `column`, or else 1 inside the region and 0 outside it."""
     if column is None:
         if not isinstance(region, Region | None):
-            raise DesignError("region must be a Region, such as Region({'x': (None, 4.5)}).")
+            raise DesignError("region= must be a Region, such as Region({'x': (None, 4.5)}).")
         region = region or Region({})
         region.check(study.frame)
         return region.contains(study.frame).astype(float)
     if region is not None or not study.model.g.is_logit:
-        raise DesignError("probability= needs the logit link, and takes the place of region=.")
+        raise DesignError("probability= needs the logit link, and cannot be combined with region=.")
 
     probability = columns.read_numbers(data[column])[study.positions]
     is_invalid = ~((probability >= 0) & (probability <= 1))
@@ -234,7 +250,8 @@ def _find_contacts(
     if is_outside_design.any():
         raise DesignError(
             f"The units {format_list(study.ids.text[is_outside_design])} were approached, but the "
-            "declared design gives them no chance. Declare the design that was really used."
+            "declared design gives them a selection probability of 0. Declare the design that was "
+            "really used."
         )
     return contacted
 
@@ -291,7 +308,7 @@ def _assign_statuses(
         names.approached,
         *names.answered_columns,
     ]
-    remedy = "If it holds the contacts' statuses, name it in status= (--status-column)."
+    remedy = "If it holds the contacts' statuses, name it with status=."
     notes += warn_of_unused_statuses(data, used_columns, participation.codes.statuses, remedy)
 
     keeps_status = contacted | (missing & (stated != Status.ANSWERED))
@@ -300,9 +317,9 @@ def _assign_statuses(
     if has_stray_value.any():
         statuses[has_stray_value & ~contacted] = Status.ANSWERED
         text = (
-            f"{has_stray_value.sum():,} units have an outcome although they neither answered at "
-            f"first nor were recovered: {format_list(ids[has_stray_value])}. They were not drawn "
-            "by the design, so they count as missing and are not in the augmented sample."
+            f"{has_stray_value.sum():,} units have an outcome although they neither responded at "
+            f"stage one nor were recovered. Their ids are {format_list(ids[has_stray_value])}. The "
+            "design did not select these values, so they count as missing."
         )
         notes.append(warn(text))
     return statuses, notes
@@ -314,8 +331,9 @@ def _read_share_approached(names: ExternalColumns) -> float | None:
         return None
     if names.probability or names.status:
         raise DesignError(
-            "A share approached stands for a simple random sample whose list is lost, so it takes "
-            "neither probability= nor status=. Give the column of who was approached."
+            "A share in approached= describes a simple random sample whose list is lost, so it "
+            "cannot be combined with probability= or status=. Give the column that says who was "
+            "approached."
         )
     return 1.0 if names.approached == 1 else require_proportion("approached", names.approached)
 
@@ -334,16 +352,18 @@ def _substitute_contacts(
     n_unsuccessful = round(share * n_candidates) - n_recovered
     if n_unsuccessful < 0:
         raise DesignError(
-            f"approached={share:g} makes {share * n_candidates:,.0f} of the {n_candidates:,} "
-            f"non-respondents, but {n_recovered:,} of them answered. Check the share."
+            f"approached={share:g} implies {share * n_candidates:,.0f} contacts among the "
+            f"{n_candidates:,} nonrespondents, but {n_recovered:,} of them answered. Check the "
+            "share."
         )
     p = fit_shrunk_probabilities(study.units.w, recovered, candidates.astype(float))
     rate = np.clip((share - p) / (1 - p).clip(1e-9), 1e-6, 1)
     note = (
-        f"Who was approached in vain is not recorded: {share:.1%} of the non-respondents are taken "
-        f"to have been drawn at random, which makes {n_unsuccessful + n_recovered:,} approached "
-        f"and {n_unsuccessful:,} of them in vain. The test and the estimates do not need their "
-        "names. For the bounds and the tipping points, like units stand in for them."
+        f"The unsuccessful contacts are not recorded. A simple random sample of {share:.1%} of the "
+        f"nonrespondents is assumed, which implies {n_unsuccessful + n_recovered:,} contacts, of "
+        f"which {n_unsuccessful:,} were unsuccessful. The test and the estimates do not need their "
+        "ids. For the bounds and the tipping points, nonrespondents with similar covariates "
+        "substitute for the unsuccessful contacts."
     )
     if not n_unsuccessful:
         return recovered, note
@@ -353,9 +373,9 @@ def _substitute_contacts(
 
 
 def _check_declared_probability(study: Study, probability: Floats) -> list[str]:
-    """Warn if the declared probabilities predict who is missing, beyond the covariate terms w.
+    """Warn if the declared probabilities predict who is missing, given the missingness model.
 
-    They make the test's offset, which must not tell missing units from respondents.
+    They make the test's offset, which must not distinguish missing units from respondents.
     """
     rows = np.flatnonzero(~study.skipped)
     terms = np.vstack([probability, probability > 0])
@@ -363,10 +383,10 @@ def _check_declared_probability(study: Study, probability: Floats) -> list[str]:
     if not test.df or test.pvalue >= STRICT_LEVEL:
         return []
     text = (
-        "Invalid scheme: the declared probabilities tell who is missing beyond the covariates "
-        f"({state_pvalue(test.pvalue)}), which can raise a false alarm. Add the covariates that "
-        "they depend on to missingness=, and check the respondents' values. "
-        f"{_RESPONDENTS_PROBABILITY}"
+        "Invalid scheme: the declared selection probabilities predict who is missing, given the "
+        f"covariates ({state_pvalue(test.pvalue)}), which can cause a false alarm. Add the "
+        "covariates that they depend on to missingness=. For respondents, give the probability "
+        "that would have applied had they been missing."
     )
     return [warn(text, kind=Kind.INVALID_SCHEME)]
 
@@ -386,9 +406,8 @@ def _check_declared_design(study: Study, probability: Floats, contacted: Flags) 
     if pvalue is None or pvalue >= STRICT_LEVEL:
         return []
     text = (
-        "Invalid scheme: who was approached depends on the covariates beyond the declared "
-        f"design ({state_pvalue(pvalue)}). That is the paper's invalid scheme, which raises false "
-        "alarms far more often than the test's level, and can bias the estimates. Rely on "
-        "neither until you have given the region= or the probability= that was really used."
+        "Invalid scheme: who was approached depends on the covariates beyond the declared design "
+        f"({state_pvalue(pvalue)}). This can cause false alarms and bias the estimates. Before "
+        "relying on the results, give the region= or probability= that was really used."
     )
     return [warn(text, kind=Kind.INVALID_SCHEME)]

@@ -26,7 +26,7 @@ from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import require_columns
 from bayes_mnar.numerics.compiled import Flags, Integers
 
-_REMEDY = "Correct those rows, or check that the columns are the ones meant."
+_REMEDY = "Correct those rows, or check that you named the right columns."
 
 
 class ExternalColumns(NamedTuple):
@@ -98,7 +98,7 @@ def read_participation(
     first_stage = _read_first_stage(data, names, codes.statuses)
     _refuse_respondents_without_outcome(data, names, first_stage.answered, has_value)
     if statuses and names.status is None and not first_stage.has_dispositions:
-        raise DataError("statuses= needs the column that holds them, as status=.")
+        raise DataError("statuses= needs a column of statuses. Name it with status=.")
 
     is_nonrespondent = ~np.asarray(first_stage.answered.all(axis=0))
     has_later_value = np.asarray((has_value & ~first_stage.answered).any(axis=0))
@@ -169,11 +169,10 @@ def _refuse_left_out_contacts(data: pd.DataFrame, names: ExternalColumns) -> Non
     n_left_out = data.attrs.get(NOT_APPLICABLE_YES_KEY, {}).get(contact_column)
     if n_left_out:
         raise DataError(
-            f"not_applicable (--not-applicable) left out {n_left_out:,} units that were followed "
-            f"up ({contact_column!r}). They show how many of the other nonrespondents are "
-            "ineligible, so the estimates would be biased without them. Declare that code in "
-            "missing_codes (--missing-code) instead, and give those units the status 'ineligible' "
-            "in the column status= (--status-column)."
+            f"not_applicable= left out {n_left_out:,} units that were followed up "
+            f"({contact_column!r}). They show how many of the other nonrespondents are ineligible, "
+            "so the estimates would be biased without them. Declare that code with missing_codes= "
+            "instead, and give those units the status 'ineligible' in the column named by status=."
         )
 
 

@@ -1,4 +1,4 @@
-"""What came of a follow-up: each unit's status, its probability of recovery, the augmented sample.
+"""A follow-up: each unit's status and probability of recovery, and the augmented sample.
 
 Every analysis takes a `FollowUp`. The models behind its probabilities are in `recovery_models`, and
 the work of its views by wave, by outcome and with new data is in `follow_up_views`.
@@ -53,12 +53,37 @@ _DEFAULT_ALPHA = 0.05
 class FollowUp(Result):
     """A study with its recovered outcomes, for the test, the estimates and the imputations.
 
-    `Plan.record` and `external_follow_up` make one. Every analysis takes a unit's probability of
-    being recovered from `r`, which is its selection probability times its probability of
-    `answering`. Of several outcomes, each has its own, in ``follow_up.of(name)``.
+    `Plan.record` and `external_follow_up` make one. Unless stated otherwise, an array has a value
+    for each unit of the study, and a group of units is an array of booleans. With several outcomes,
+    ``follow_up.of(name)`` gives each outcome's own values and probabilities.
 
-    Unless it says otherwise, an array has a value for each unit of the study, and a group of units
-    is an array of booleans.
+    Attributes
+    ----------
+    outcomes : tuple of str
+        The names of the outcomes.
+    wave : int
+        The number of waves that the results cover. A later wave from which nothing has been
+        recorded is left out, with a warning.
+    status : pandas.Series
+        Each unit's status, by id.
+    history : pandas.DataFrame
+        The plan's log, as in `Plan.history`.
+    approached, recovered, pending, ineligible, late : array of bool
+        The contacts who lacked an outcome, those who gave one, those who may yet answer, those
+        outside the population, and the units that answered without being drawn.
+    values : array of float
+        The recovered values, with NaN for every other unit.
+    r : array of float
+        Each unit's probability of being recovered if it is missing and eligible: its selection
+        probability times its estimated probability of answering. Every analysis uses it.
+
+    Notes
+    -----
+    The estimates are for the eligible units. A contact who was not reached is taken to be eligible
+    with the probability seen among the contacts who were, given the covariates. This assumes that
+    being reached does not depend on being eligible. A refusal at stage one shows eligibility,
+    unless any such unit later proves ineligible. The test allows for ineligible nonrespondents in
+    its offset, so even after a census it differs slightly from a plain logistic regression.
     """
 
     parts: tuple[RecoveredOutcome, ...]
@@ -81,7 +106,7 @@ class FollowUp(Result):
     seed: int | None = None
     """The default seed of an analysis that draws random numbers."""
     plan: Plan | None = None
-    """The plan that was followed, with these answers in its log, if it was one of ours."""
+    """The plan that was followed, with these answers in its log, if there is a plan."""
     plan_as_given: Plan | None = None
     """The plan on which `record` was called, before these answers joined its log."""
     data: pd.DataFrame | None = None
@@ -138,7 +163,7 @@ class FollowUp(Result):
 
     @property
     def ids(self) -> Ids:
-        """The units' names."""
+        """The units' ids."""
         return self.study.ids
 
     @cached_property
@@ -345,7 +370,10 @@ class FollowUp(Result):
 
     @property
     def status(self) -> pd.Series:
-        """By id: a contact's status, "respondent", "late" or "not drawn"."""
+        """By id: a contact's status (see `Plan.record`), "respondent", "late" or "not drawn".
+
+        If the list of contacts is lost, a nonrespondent who gave no answer is "not recorded".
+        """
         # A contact without a stated status was not reached.
         words = [status.word if status else Status.NO_CONTACT.word for status in Status]
         labels = np.where(self.sought, "not drawn", "respondent")
@@ -530,7 +558,7 @@ class FollowUp(Result):
         """Return the follow-up as of this wave, counted from 1, with any later corrections."""
         wave = require_whole_number("wave", wave)
         if wave > self.wave:
-            raise DesignError(f"The follow-up has {self.wave} wave(s), so it has no wave {wave}.")
+            raise DesignError(f"There is no wave {wave}. The follow-up ends at wave {self.wave}.")
         if wave == self.wave or self.plan is None:
             return self
         if wave not in self._views:
@@ -542,13 +570,25 @@ class FollowUp(Result):
     ) -> FollowUp:
         """Return the follow-up of just these outcomes, whether they were planned or not.
 
+        The selection probabilities hold for any outcome. A note says which were not planned. A
+        tracing study cannot take further outcomes.
+
         Parameters
         ----------
         outcomes : str or list of str
-            Columns, or expressions of them such as ``"I(cost > 0)"``.
+            Columns, or expressions of them such as ``"I(cost > 0)"``. The family of a new outcome
+            is chosen from the data.
         data : pandas.DataFrame, optional
-            The study's table, for a column that the plan lacks. The contacts' values of it come
-            from their recorded answers, or else from this table.
+            The study's table, for a column that the plan lacks. The contacts' values come from
+            their recorded answers, or else from this table. The column counts as missing for all
+            the plan's nonrespondents, because the table may hold both stages. It keeps its own
+            pattern of missing values only if the plan has no ``responded=`` and the recorded
+            answers hold values that the table lacks.
+
+        Returns
+        -------
+        FollowUp
+            The same contacts, with these outcomes.
         """
         self.require_uncensored("outcomes=")
         return follow_up_views.select_outcomes(self, outcomes, data)
@@ -578,8 +618,8 @@ class FollowUp(Result):
         self.require_uncensored(step)
         if self.study.sample.paradata is not None:
             raise ModelError(
-                f"{step} needs selection on the covariates alone, and this follow-up has paradata. "
-                "For a posterior, use posterior_estimate."
+                f"{step} requires selection to depend on the covariates alone, but this follow-up "
+                "has paradata. For a posterior, use posterior_estimate()."
             )
 
     # Further fieldwork
@@ -591,34 +631,50 @@ class FollowUp(Result):
         money: float | None = None,
         data: pd.DataFrame | None = None,
     ) -> Plan:
-        """Draw the next list of contacts. The same follow-up always gives the same list.
+        """Draw the next wave of contacts. The same follow-up always gives the same list.
+
+        The wave is drawn from the units that no earlier wave drew, and every analysis uses the
+        cumulative selection probabilities. Recovered outcomes never affect the draw. If the latest
+        wave has no recorded answers or statuses yet, no further wave is drawn.
 
         Parameters
         ----------
-        n_recover, money : int or float, optional
-            The size of a wave that was not planned. Money needs a plan with costs.
+        n_recover : int, optional
+            The number of contacts, for a wave that was not planned or in place of the planned size.
+            The test keeps its level only if a changed size does not depend on the results so far.
+        money : float, optional
+            The wave's budget, in place of `n_recover`. The plan must hold each unit's cost.
         data : pandas.DataFrame, optional
-            The study's table, if the plan lacks the new contacts' copied columns.
+            The study's table. A plan of one wave holds copied columns, such as phone numbers, only
+            for its own contacts. Without `data` the new contacts have those empty, with a warning.
 
         Returns
         -------
         Plan
-            A plan that holds all the waves so far with their answers. Its `contacts` are the new.
+            A plan with all the waves and answers so far. Its `contacts` are those of the new wave.
+
+        Notes
+        -----
+        If the answer rate has varied with the covariates, a graded design moves towards the best
+        one for those rates. A region stays as it is, but is enlarged uniformly if it runs out of
+        units. If its categories run out, the wave takes the units that are left, with a warning.
+        Money that a wave leaves unspent passes to the next planned wave.
         """
         plan = self.stored_plan()
         is_drawn_already = len(plan.waves) > self.wave
         if is_drawn_already:
             if n_recover is not None or money is not None:
                 warn(
-                    f"Wave {len(plan.waves)} has been drawn already, with "
-                    f"{plan.waves[-1].selected.sum():,} contacts. This is that list, whatever size "
-                    "was asked for. Record its answers before drawing another."
+                    f"Wave {len(plan.waves)} has been drawn already, so the requested size was "
+                    f"ignored. This is the same list of {plan.waves[-1].selected.sum():,} "
+                    "contacts. Record its answers before drawing another."
                 )
             return plan
         if plan.state.is_waiting and not self.answers.statuses[self.contacted].any():
             raise DesignError(
-                "Nothing has come back from the contacts of the first wave. Record their answers "
-                "before drawing another. If none of them answered, say so in the column 'status'."
+                "No answers or statuses are recorded for the first wave. Record them before "
+                "drawing another. If no contact answered, give their statuses in the column "
+                "'status'."
             )
         table = self.data if data is None else align_rows(self.ids, as_pandas(data))
         answer_rate = recovery_models.estimate_answer_rate_so_far(self, plan)
@@ -636,13 +692,19 @@ class FollowUp(Result):
         return self.stored_plan().history
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> Path:
-        """Write the plan with all the answers so far. ``load_plan(path).record()`` restores it."""
+        """Write the plan with all the answers so far, as `Plan.save` does.
+
+        ``load_plan(path).record()`` restores the follow-up.
+        """
         return self.stored_plan().save(path, overwrite=overwrite)
 
     def stored_plan(self) -> Plan:
         """Return the plan with all the answers so far, or raise an error if there is none."""
         if self.plan is None:
-            raise DesignError("This follow-up was done elsewhere, so it has no plan of ours.")
+            raise DesignError(
+                "This follow-up was read by external_follow_up(), so it has no plan to save or "
+                "extend."
+            )
         if self.plan.state.n_waves_answered > self.wave:
             raise DesignError(
                 f"This is the follow-up as of wave {self.wave}, but its plan has gone on to wave "
@@ -659,7 +721,13 @@ class FollowUp(Result):
         return f"Follow-up of {self._format_columns()}{when}: {self.rule}"
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the numbers of units at each step, from stage one to the test."""
+        """Return the numbers of units at each step, from stage one to the test.
+
+        The one column is ``count``. The rows are ``units``, ``missing at first``, ``approached``,
+        ``recovered`` and ``did not answer``, and then ``pending``, ``ineligible`` and
+        ``late answers`` if there are any. One outcome has ``respondents compared``, the respondents
+        in the augmented sample. Several outcomes each have a row such as ``recovered: cost``.
+        """
         counts = {
             "units": len(self.study),
             "missing at first": self.sought.sum(),
@@ -685,10 +753,15 @@ class FollowUp(Result):
         text = f"{self.recovered.sum():,} of the {self.approached.sum():,} contacts answered."
         if self.recovered.any() and not (self.has_several_outcomes or self.is_tracing):
             text += f" The augmented sample has {len(self.augmented):,} rows."
+        return " ".join([text, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
+        """Say how to go on, if more waves are planned."""
         n_waves_ahead = len(self.chances_ahead)
-        if n_waves_ahead:
-            subject = (
-                "One more wave is" if n_waves_ahead == 1 else f"{n_waves_ahead} more waves are"
-            )
-            text += f" {subject} planned: see next_wave()."
-        return text
+        if not n_waves_ahead:
+            return []
+        subject = "One more wave is" if n_waves_ahead == 1 else f"{n_waves_ahead} more waves are"
+        return [
+            f"{subject} planned.",
+            "Use mnar_test() to decide whether to stop, and next_wave() to continue.",
+        ]

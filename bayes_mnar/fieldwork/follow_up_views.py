@@ -87,7 +87,7 @@ def select_outcomes(
     source = follow_up if data is None else follow_up.with_data(data)
     names = [outcomes] if isinstance(outcomes, str) else list(dict.fromkeys(outcomes))
     if not names:
-        raise ModelError("outcomes is empty. Name one at least.")
+        raise ModelError("outcomes= is empty. Name at least one outcome.")
 
     results = run_for_each_outcome(names, lambda name: _read_outcome(source, name))
     parts: list[RecoveredOutcome] = []
@@ -187,8 +187,8 @@ def read_study_under_model(study: Study, model: SelectionModel, covariates: pd.D
     read = read_study(model.replace(survey=None), table)
     if not np.array_equal(read.raw, study.raw, equal_nan=True):
         raise ModelError(
-            f"This model scores the values of {model.outcome!r} otherwise than the plan does. Give "
-            f"it the plan's family={study.model.family!r} and levels={study.model.levels!r}."
+            f"This model scores the values of {model.outcome!r} differently from the plan. Give it "
+            f"the plan's family={study.model.family!r} and levels={study.model.levels!r}."
         )
     return replace(
         study,
@@ -208,7 +208,8 @@ def read_for_model(
     study = follow_up.study
     if follow_up.has_several_outcomes:
         raise ModelError(
-            f"A posterior is of one outcome, and {model.outcome!r} has one for each category."
+            f"A posterior is of one outcome, but {model.outcome!r} is analysed as one outcome for "
+            "each of its categories."
         )
     if model.link != study.model.link:
         raise ModelError(
@@ -218,8 +219,8 @@ def read_for_model(
     absent = [name for name in model.covariates if name not in follow_up.list_columns()]
     if absent:
         raise ModelError(
-            f"The follow-up has no column {format_list(absent)}. A plan holds its own model's "
-            "columns alone: attach the study's table with follow_up.with_data(data)."
+            f"The follow-up has no column {format_list(absent)}. A plan holds only the columns of "
+            "its own model. Attach the study's table with follow_up.with_data(data)."
         )
     covariates = study.frame
     for name in model.covariates:
@@ -239,7 +240,7 @@ def warn_of_ineligible_in_posterior(follow_up: FollowUp) -> list[Note]:
     if not follow_up.ineligible.any():
         return []
     message = (
-        "Some contacts were ineligible. This posterior's corrected means and imputations still "
-        "count every unit. For the eligible units, use estimate or posterior_estimate."
+        "Some contacts were ineligible, but this posterior's corrected means and imputations count "
+        "every unit. For the eligible units, use estimate() or posterior_estimate()."
     )
     return [warn(message, kind=Kind.POSTERIOR_ONLY)]

@@ -118,7 +118,7 @@ def _choose_size(
         return _get_planned_size(plan, n_waiting)
     if money is not None and (n_recover is not None or not _has_recorded_costs(plan)):
         raise DesignError(
-            "Give a wave's size as n_recover. Money serves in its place only if the plan records "
+            "Give the wave's size with n_recover=. Use money= instead only if the plan records "
             "each unit's cost."
         )
 
@@ -126,15 +126,15 @@ def _choose_size(
     amount = budget.money or budget.n_recover or 0
     if money is None and amount > n_waiting:
         raise DesignError(
-            f"n_recover={amount:,}, but only {n_waiting:,} missing units that can be reached have "
-            "not been contacted. Ask for no more than that."
+            f"n_recover={amount:,}, but only {n_waiting:,} reachable missing units are left to "
+            "contact. Ask for at most that number."
         )
     notes: list[str] = []
     previous = plan.waves[-1]
     if previous.totals_ahead and not np.isclose(amount, previous.totals_ahead[0] - previous.spent):
         text = (
-            f"Wave {len(plan.waves) + 1} has another size than was planned. The test keeps its "
-            "level provided that the size was not chosen in the light of its results."
+            f"Wave {len(plan.waves) + 1} differs in size from the plan. The test keeps its level "
+            "only if the size was not chosen because of the results so far."
         )
         notes.append(warn(text, kind=Kind.TEST_ONLY))
     return _WaveSize(amount, None if money is None else _compute_prices(plan), notes)
@@ -145,8 +145,8 @@ def _get_planned_size(plan: Plan, n_waiting: int) -> _WaveSize:
     previous = plan.waves[-1]
     if not previous.totals_ahead:
         raise DesignError(
-            f"The planned budget is spent, after {len(plan.waves)} wave(s). For a wave that "
-            "was not planned, give its size: next_wave(n_recover=100) (--n-recover)."
+            f"The planned budget is spent after wave {len(plan.waves)}. To draw an unplanned wave, "
+            "give its size, such as n_recover=100."
         )
     amount = previous.totals_ahead[0] - previous.spent
     if _has_recorded_costs(plan):
@@ -195,8 +195,8 @@ def _design_region_wave(
         )
     if is_count and n_candidates < amount:
         text = (
-            f"The categories of the region ({region}) had only {n_candidates:,} units left for a "
-            f"wave of {amount:,.0f}, and cannot be enlarged. The wave takes them all."
+            f"The region has only {n_candidates:,} units left for a wave of {amount:,.0f}, so the "
+            f"wave takes them all. Its categories cannot be enlarged ({region})."
         )
         notes.append(warn(text, kind=Kind.THIS_WAVE))
         amount = n_candidates
@@ -214,8 +214,8 @@ def _design_graded_wave(
         rate = _adapt_to_answer_rate(plan, rate, answer_rate)
         low, high = np.quantile(answer_rate[plan.study.sample.contactable], [0.05, 0.95])
         text = (
-            f"So far, the answer rate runs from {low:.0%} to {high:.0%} with the covariates. This "
-            "wave's chances allow for that."
+            f"So far, the answer rate varies with the covariates from {low:.0%} to {high:.0%}. "
+            "This wave's selection probabilities allow for that."
         )
         notes.append(Note(text, Kind.THIS_WAVE))
     return _WaveDesign(pool, pool.average_within_clusters(rate), amount, region=None, notes=notes)
@@ -267,8 +267,8 @@ def _draw_list(plan: Plan, design: _WaveDesign) -> ContactList:
     if not contacts.selected.any():
         option = "n_recover" if pool.cost is None else "money"
         raise DesignError(
-            f"A wave of {design.amount:,.6g} does not cover one contact or cluster for certain. "
-            f"Give it more, as {option}."
+            f"A wave of {design.amount:,.6g} is too small to be certain of covering one contact or "
+            f"cluster. Give a larger {option}=."
         )
     return contacts
 
@@ -320,9 +320,9 @@ def _describe_known_contacts(plan: Plan, selected: Flags) -> list[Note]:
     if not is_known.any():
         return []
     text = (
-        f"{is_known.sum():,} units of this wave have answered unasked or are known to be "
-        f"ineligible: {format_list(plan.ids.text[is_known])}. They count as contacts, and need "
-        "not be approached."
+        f"{is_known.sum():,} units of this wave have already answered or are known to be "
+        f"ineligible: {format_list(plan.ids.text[is_known])}. They count as contacts, and need not "
+        "be approached."
     )
     return [Note(text, Kind.THIS_WAVE)]
 
@@ -342,9 +342,9 @@ def _copy_columns(
         return pd.concat([copied.drop(new_units, errors="ignore"), new_rows]).sort_index(), []
     if len(copied.columns) and len(np.setdiff1d(new_units, copied.index)):
         text = (
-            f"The plan holds {format_list(copied.columns)} only for the units that it planned to "
-            "contact, so this list has empty cells there. Look them up by id in the study's table, "
-            "or give that table when a wave is drawn: next_wave(..., data=study) (--data)."
+            "The new list of contacts has empty cells, because the plan holds copied columns only "
+            f"for its planned waves. Look up {format_list(copied.columns)} by id in the study's "
+            "table, or give that table to next_wave() with data=."
         )
         return copied, [warn(text, kind=Kind.THIS_WAVE)]
     return copied, []

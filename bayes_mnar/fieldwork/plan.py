@@ -22,7 +22,7 @@ from bayes_mnar.design.budget import ValuesByRow
 from bayes_mnar.design.favoured import describe_selection_table, tabulate_selection
 from bayes_mnar.design.graded.rule import RecordedRule
 from bayes_mnar.design.request import Request
-from bayes_mnar.display import Result
+from bayes_mnar.display import Result, format_number, split_sentences
 from bayes_mnar.errors import format_list
 from bayes_mnar.fieldwork import plan_file
 from bayes_mnar.fieldwork.contact_list import find_clusters
@@ -45,12 +45,58 @@ from bayes_mnar.plots.rules import plot_rule
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_COUNT_LABELS = {"missing with a chance of contact": "missing that could be drawn"}
+"""The rows of `Plan.to_frame` that are printed under another label."""
+_PREDICTION_LABELS = {"se": "standard error", "random se": "se if random"}
+"""The same for the predictions that are stored for each outcome."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Result):
-    """A study's record of its follow-up. It holds the study's data, so protect it like them.
+    """The contacts of a follow-up, and the record of its waves and answers.
 
-    `auto_plan`, `draw_plan`, `load_plan` and a follow-up's `next_wave` make one.
+    `auto_plan`, `draw_plan`, `load_plan` and `FollowUp.next_wave` make one. A plan is never changed
+    in place. It holds the study's data, so protect its file as you do the data.
+
+    Attributes
+    ----------
+    contacts : pandas.DataFrame
+        The ids and copied columns of the latest wave's contacts.
+    n_recover : int
+        The number of contacts in all the waves so far.
+    units : pandas.DataFrame
+        Every unit's selection probability and role in the test.
+    outcomes : tuple of str
+        The names of the outcomes.
+    model : SelectionModel
+        The model of the primary outcome, or else of the first.
+    region : Region or None
+        The region after any enlargement, or None for a graded design.
+    c2 : float
+        The share of the region's respondents that the test uses, if every contact answers.
+    waves : tuple
+        The waves drawn so far.
+    history : pandas.DataFrame
+        Every draw, value, status, correction and withdrawal.
+    expected : dict
+        The design's predictions, if they apply to this draw. ``power`` is the predicted power over
+        all the waves and outcomes, with ``power_interval`` and the ``random_power`` of a simple
+        random sample. A design for an estimate adds its ``target``, the standard errors ``se`` and
+        ``random_se``, and the ``margin`` of error with its ``margin_range``. With waves,
+        ``contacts`` is the expected number if they stop as planned. With several outcomes,
+        ``outcomes`` has each one's figures. With a budget in money, ``cost`` is the first wave's.
+    choices : tuple of str
+        What `auto_plan` chose, each with the option that overrides it.
+    design : Design or None
+        The design that was drawn from. It is not saved, so a loaded plan has None.
+    request : Request
+        The budget and the other options of the design.
+    priors : dict
+        The priors that were stated for the fit.
+    seed : int
+        The seed of the draw.
+    versions : dict
+        The versions of this package, of Python and of the main libraries at the draw.
 
     Examples
     --------
@@ -104,7 +150,7 @@ class Plan(Result):
 
     @property
     def ids(self) -> Ids:
-        """The units' names."""
+        """The units' ids."""
         return self.study.ids
 
     @property
@@ -219,9 +265,12 @@ class Plan(Result):
 
     @property
     def units(self) -> pd.DataFrame:
-        """Every unit by id: its selection probability, and its part in the test.
+        """Every unit by id, with its selection probability and its role in the test.
 
-        A respondent's probability is the one that it would have had if it had been missing.
+        The columns are ``missing``, ``probability``, ``selected`` (a contact), ``compared`` (a
+        respondent whom the test uses), and after a further wave ``wave``, which is 0 for a unit
+        that was not drawn. A respondent's probability is the one that it would have had if it had
+        been missing. An unreachable unit's is 0.
         """
         is_compared = np.zeros(len(self.study), dtype=bool)
         is_compared[subsample_respondents(self.study, self.chance > 0, self.order, self.c2)] = True
@@ -265,24 +314,69 @@ class Plan(Result):
         *,
         statuses: Mapping[Any, str] | None = None,
     ) -> FollowUp:
-        """Join the contacts' answers to the plan, and to any answers that it holds already.
+        """Add the contacts' answers to those that the plan holds, and return the follow-up.
+
+        The plan itself is not changed: save the follow-up to keep the answers. The recovered values
+        are checked for missing codes, typing errors and other units of measurement. These checks
+        only warn, and change no value.
 
         Parameters
         ----------
         answers : pandas.DataFrame, path, or list of them, optional
-            The id and outcome columns, for the latest wave or for all, and optionally a `status`:
-            "answered", "refused", "no contact", "ineligible" or "pending". A contact without a
-            value or a status was not reached. A covariate that differs from the plan's is taken
-            as corrected. A later table replaces what an earlier one said, and a column
-            `to_withdraw` names what a row takes back. Left out, the plan's stored answers serve.
+            The id and outcome columns, for the latest wave or for all waves, with an optional
+            column ``status`` (``contact_status`` if the study has a ``status`` of its own). A
+            column such as ``disposition`` is used if every cell of it is a status. A table may also
+            be the whole study's file with the recovered values filled in, or hold only late
+            answers, statuses, covariates or withdrawals. Every column is recorded, for
+            `FollowUp.with_outcomes`. The default is to use the stored answers alone.
         statuses : dict, optional
-            What your own codes in `status` mean, such as ``{"dead": "ineligible"}``. The plan
-            remembers them.
+            The status that each of your own codes means, such as ``{"dead": "ineligible"}``. The
+            plan remembers them.
 
         Returns
         -------
         FollowUp
             What `mnar_test`, `estimate`, `bounds`, `impute` and `update` take.
+
+        Raises
+        ------
+        DataError
+            If an id is unknown or has two different values, or the rows belong to another plan.
+
+        Notes
+        -----
+        A contact with an outcome has answered. One with no outcome and no status counts as "no
+        contact". The statuses are:
+
+        "answered" (or "complete", "partial", "interview")
+            The unit's values are used.
+        "refused" (or "refusal", "break-off")
+            The unit is known to be eligible, and did not answer. If any contacts are ineligible,
+            give refusals this status, and also unreached contacts who are known to be eligible.
+        "no contact" (or "non-contact", "not reached") and "unknown eligibility"
+            The unit did not answer, and may be ineligible. The two differ only in response rates.
+        "ineligible" (or "not eligible", "out of scope", "screened out")
+            The unit is outside the population of every outcome. A not-applicable code means this.
+        "pending"
+            The unit counts as not reached, and the results are marked as provisional.
+        "respondent"
+            The unit answered before the first wave went out, and joins stage one.
+
+        An answer from a unit that was not drawn is stored, and is analysed only if a later wave
+        draws that unit. An outcome that was known at stage one is never replaced. A covariate that
+        differs from the plan's is taken as a correction, and the selection probabilities stay as
+        they were drawn.
+
+        A later table replaces an earlier value, status or covariate. An empty cell removes nothing,
+        and nor does "refused" after an answer. To withdraw an entry, name it in a column
+        ``to_withdraw``: a column's name, ``status``, a list such as ``y, status``, or ``all``. The
+        word ``codes`` there withdraws the missing codes that were declared after the draw.
+        Recording the latest table again adds nothing, but an older table restores its values, with
+        a warning.
+
+        The missing codes, not-applicable codes and statuses that were declared for the study, or
+        for any answers, apply to every later table. A newly declared code also withdraws the stored
+        answers and corrections that equal it, with a warning.
         """
         return record_answers(self, answers, statuses)
 
@@ -322,16 +416,31 @@ class Plan(Result):
 
     @property
     def history(self) -> pd.DataFrame:
-        """Every draw, value, status, correction and withdrawal, in the order of their recording."""
+        """Every draw, value, status, correction and withdrawal, in the order of their recording.
+
+        The columns are ``entry`` (the number of the wave or table in the log), ``time``, ``id``,
+        ``event`` ("drawn", "recorded", "corrected" or "withdrawn"), ``column`` and ``value``.
+        """
         return tabulate_log(self.log, self.studies)
 
     # Files
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> Path:
-        """Write the plan as JSON. A crash leaves any earlier file whole.
+        """Write the plan as JSON. A crash leaves any earlier file intact.
 
-        Even with `overwrite`, a file is not replaced if it holds answers or waves that this plan
-        lacks. Two programs that save one file take turns.
+        Parameters
+        ----------
+        path : str or path
+            The file. Two programs that save the same file take turns.
+        overwrite : bool, default False
+            Whether to replace an existing file. Even then, a file with answers or waves that this
+            plan lacks is refused: open it with `load_plan`, and record the new answers there. A
+            file with one wave and no answers may be replaced by any plan.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
         """
         target = Path(path).expanduser()
         with atomic.lock_file(target) if overwrite else nullcontext():
@@ -343,7 +452,21 @@ class Plan(Result):
     def save_contacts(self, path: FilePath, *, overwrite: bool = False) -> Path:
         """Write the latest wave's contacts as CSV, with empty columns for status and outcomes.
 
-        A list that has been filled in is never replaced, even with `overwrite`.
+        If contacts lack different outcomes, the column ``outcomes_wanted`` lists each one's. In a
+        tracing study, a column ending in ``_at_loss`` gives the last visit. Text that a spreadsheet
+        would run as a formula gets a leading apostrophe, which `read_data` removes.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which is written as UTF-8 with a byte-order mark, for Excel.
+        overwrite : bool, default False
+            Whether to replace an existing file. A list that has been filled in is never replaced.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
         """
         refuse_filled_in_sheet(Path(path).expanduser(), self.outcome_columns)
         sheet = make_blank_sheet(self.contacts, self.studies, self.waves[-1].selected)
@@ -358,7 +481,13 @@ class Plan(Result):
         return f"Follow-up plan for {outcomes} (seed {self.seed}): {self.rule}"
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the numbers of units, missing units, contacts and respondents compared."""
+        """Return the numbers of units, missing units, contacts and respondents compared.
+
+        The one column is ``count``. The rows are ``units``, ``missing`` (the nonrespondents),
+        ``missing with a chance of contact`` (those with a positive selection probability) and
+        ``contacts``. Where they apply, there are also ``respondents compared`` (those whom the test
+        uses), ``contacts in this wave`` and ``clusters contacted``.
+        """
         units = self.units
         could_be_selected = units["missing"] & (units["probability"] > 0)
         counts = {
@@ -381,47 +510,90 @@ class Plan(Result):
         The first wave of a plan for several outcomes has a row for each, with its predictions.
         """
         if len(self.studies) == 1 or self.model.survival or len(self.waves) > 1:
-            return self.to_frame()
+            return self.to_frame().rename(index=_COUNT_LABELS)
         predictions = self.expected.get("outcomes", {})
         rows = {}
         for name, study in zip(self.outcomes, self.studies, strict=True):
             row: dict[str, object] = {
-                "missing": study.missing.sum(),
+                "missing values": study.missing.sum(),
                 "contacts": np.sum(study.missing & self.selected),
             }
             for column, value in predictions.get(name, {}).items():
-                row[column] = np.nan if value is None else value
+                row[column] = np.inf if value is None else value  # JSON has no infinity.
             rows[name] = row
-        return pd.DataFrame.from_dict(rows, orient="index")
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        if "importance" in table and table["importance"].nunique() == 1:
+            table = table.drop(columns="importance")
+        return table.rename(columns=_PREDICTION_LABELS)
 
     def conclusion(self) -> str:
         """Say whom to follow up and at what cost, and for a first wave what power is predicted."""
         sentences = [self._describe_latest_list(), *self._describe_cost()]
         if len(self.waves) > 1:
-            sentences.append(
-                "The plan holds the earlier waves and their answers, so keep this one."
-            )
-            return " ".join(sentences)
+            return " ".join([*sentences, *self._describe_next_step()])
 
-        if self.waves[-1].totals_ahead:
-            sentences.append(
-                "Record their answers, and next_wave() or the command next draws more."
-            )
-            if "power" in self.expected:
-                sentences.append("The predicted figures are for all the waves.")
         if "in_words" in self.expected:
             sentences.append(self.expected["in_words"])
-        elif "power" in self.expected:
-            sentences.append(
-                f"If all answer, the predicted power is {self.expected['power']:.2f}, against "
-                f"{self.expected['random_power']:.2f} with random recovery."
-            )
+        else:
+            sentences += self._describe_stored_figures()
+        sentences += self._describe_next_step()
         if self.chances_vary:
             qualifier = " so far" if len(self.request.waves) > 1 else ""
             probabilities = self.chance[self.study.sample.contactable]
             sentences.append(describe_selection_table(self.favoured(), probabilities, qualifier))
-        sentences.append("Keep the plan for the test, and store it as study data, which it holds.")
+        sentences.append(
+            "Keep the plan for the analysis. It holds the study's data, so protect it accordingly."
+        )
         return " ".join(sentences)
+
+    def _list_key_sentences(self) -> list[str]:
+        """Give the main prediction and the next step, and say where any choices are listed."""
+        if len(self.waves) > 1:
+            return self._describe_next_step()
+        sentences = [*self._list_key_predictions(), *self._describe_next_step()]
+        if self.choices:
+            sentences.append("The choices that were made for you are listed in details().")
+        return sentences
+
+    def _list_key_predictions(self) -> list[str]:
+        """Return the predicted power or precision, whichever the plan is for.
+
+        They come from `expected`, since a plan that was loaded from a file has no design.
+        """
+        if "key_sentences" in self.expected:
+            return list(self.expected["key_sentences"])
+        if self.model.survival and "in_words" in self.expected:
+            return split_sentences(self.expected["in_words"])
+        return self._describe_stored_figures()
+
+    def _describe_stored_figures(self) -> list[str]:
+        """Put the main prediction into words, for a file that does not hold such a sentence."""
+        expected = self.expected
+        sentences = []
+        if "power" in expected and expected.get("purpose") != "estimate":
+            sentences.append(
+                f"The predicted power is {expected['power']:.2f}, against "
+                f"{expected['random_power']:.2f} with random recovery."
+            )
+        if "se" in expected:
+            se = format_number(expected["se"], digits=3)
+            sentences.append(f"The predicted standard error of {expected['target']} is {se}.")
+        return sentences
+
+    def _describe_next_step(self) -> list[str]:
+        """Say what to do with a plan in waves."""
+        sentences = []
+        if len(self.waves) > 1:
+            sentences.append("Save this plan: it also holds the earlier waves and their answers.")
+        if not self.waves[-1].totals_ahead:
+            return sentences
+        if len(self.waves) == 1 and "power" in self.expected:
+            sentences.append("The predictions are for all the waves.")
+        sentences.append(
+            "Record this wave's answers, then use mnar_test() to decide whether to stop, and "
+            "next_wave() to continue."
+        )
+        return sentences
 
     def _describe_latest_list(self) -> str:
         """Return the sentence that says how many to follow up, and in which wave."""
@@ -450,17 +622,24 @@ class Plan(Result):
 
 
 def load_plan(path: FilePath) -> Plan:
-    """Open a stored plan. No code in the file is run, and a changed file is refused.
+    """Open a saved plan, with any answers that it holds.
+
+    No code in the file is run. Plans from every earlier release can be opened.
 
     Parameters
     ----------
     path : str or path
-        The file that `Plan.save` wrote.
+        The file that `Plan.save` or `FollowUp.save` wrote.
 
     Returns
     -------
     Plan
-        The plan, with its study.
+        The plan, with its study. If it holds answers, ``plan.record()`` gives the follow-up.
+
+    Raises
+    ------
+    FileError
+        If the file was edited or damaged after it was saved, or comes from a newer release.
 
     Examples
     --------

@@ -122,7 +122,7 @@ def reconcile_with_file(path: Path, plan: Plan) -> Log:
     if log is None:
         raise FileError(
             f"{path} holds answers or waves that this plan lacks, and was left as it is. Open that "
-            "file with load_plan and record the new answers there, or write this plan elsewhere."
+            "file with load_plan() and record the new answers there, or write this plan elsewhere."
         )
     return log
 

@@ -56,7 +56,7 @@ def record_answers(
     `statuses` says what the user's own codes in a column of statuses mean.
     """
     if tables is None and not plan.has_answers:
-        raise DataError("The plan holds no answers yet. Give a data frame of recovered values.")
+        raise DataError("The plan holds no answers yet. Give a table of recovered values.")
     updated_plan, reading_notes = _add_tables(plan, _list_tables(tables), statuses)
     if _is_repetition(plan, updated_plan):
         updated_plan = plan
@@ -131,7 +131,7 @@ def _match_headers(plan: Plan, table: pd.DataFrame) -> tuple[pd.DataFrame, list[
     if not name_by_header:
         return table, []
     matches = ", ".join(f"{header!r} as {name!r}" for header, name in name_by_header.items())
-    note = f"Columns of {ANSWERS_NAME} were matched loosely: {matches}."
+    note = f"Columns of {ANSWERS_NAME} were matched ignoring case, accents and spacing: {matches}."
     return table.rename(columns=name_by_header), [note]
 
 
@@ -211,10 +211,9 @@ def _migrate_missing_code_warnings(plan: Plan) -> list[str]:
         if codes:
             listed = format_list(f"{code:g}" for code in codes)
             text = (
-                f"The plan holds the values {listed} for respondents' {study.model.outcome!r}. "
-                "They look like missing codes, and are used as outcomes. If they are codes, read "
-                "the study with them declared (missing_codes, --missing-code), and analyse it "
-                "with external_follow_up (bayes-mnar external)."
+                f"Some respondents' values of {study.model.outcome!r} look like missing codes, but "
+                f"are used as outcomes. The plan holds {listed}. If they are codes, read the study "
+                "again with missing_codes=, and analyse it with external_follow_up()."
             )
             notes.append(warn(text))
     return notes
@@ -231,9 +230,9 @@ def _warn_of_open_wave(plan: Plan) -> list[str]:
     if plan.state.n_waves_answered == n_waves:
         return []
     text = (
-        f"Provisional: nothing has come back from the {plan.waves[-1].selected.sum():,} contacts "
-        f"of wave {n_waves}, so these results are those of wave {n_waves - 1}. If none of them "
-        "answered, say so in the column 'status'."
+        f"Provisional: wave {n_waves} has no recorded answers, so these results are those of wave "
+        f"{n_waves - 1}. If none of its {plan.waves[-1].selected.sum():,} contacts answered, give "
+        "their statuses in the column 'status'."
     )
     return [warn(text, kind=Kind.PROVISIONAL)]
 
@@ -245,18 +244,17 @@ def describe_fieldwork(ids: pd.Index, answers: Answers, contacted: Flags) -> lis
     n_pending = np.sum(contacted & (statuses == Status.PENDING))
     if n_pending:
         text = (
-            f"Provisional: {n_pending:,} of the {contacted.sum():,} contacts are pending. The "
-            "results rest on those who have answered so far, and may change once the others are "
-            "settled."
+            f"Provisional: {n_pending:,} of the {contacted.sum():,} contacts are pending, so the "
+            "results may change. Record their final statuses before you report."
         )
         notes.append(warn(text, kind=Kind.PROVISIONAL))
 
     n_ineligible = np.sum(contacted & (statuses == Status.INELIGIBLE))
     if n_ineligible:
         notes.append(
-            f"{n_ineligible:,} of the {contacted.sum():,} contacts were ineligible. They are not "
-            "refusals: the results are for the eligible units, and the contacts show how many of "
-            "the missing units those are."
+            f"{n_ineligible:,} of the {contacted.sum():,} contacts were ineligible. The results "
+            "are for the eligible units, whose share among the missing units is estimated from the "
+            "contacts."
         )
 
     is_late = ~contacted & (statuses == Status.ANSWERED)
@@ -271,23 +269,20 @@ def describe_fieldwork(ids: pd.Index, answers: Answers, contacted: Flags) -> lis
 
 
 def _warn_of_late_answers(ids: pd.Index) -> str:
-    """Say what is made of units that gave an outcome although they were not drawn."""
+    """Warn of units that gave an outcome without being drawn. The contacts represent them."""
     return warn(
-        f"Late answers: {len(ids):,} units gave an outcome but were never selected: "
-        f"{format_list(ids)}. They are kept on record and left out of the analysis, because "
-        "the contacts already stand for them. Check the ids. Give the status 'respondent' to "
-        "any that answered before the first wave went out. If they are a later wave's "
-        "contacts, use the plan that holds that wave."
+        f"Late answers from {len(ids):,} units that were never selected are stored, but not "
+        f"analysed. Their ids are {format_list(ids)}. If they answered before the first wave, give "
+        "them the status 'respondent'. If a later wave drew them, use that wave's plan."
     )
 
 
 def warn_of_undrawn_ineligible(ids: pd.Index) -> str:
-    """Say what is made of units that are known to be ineligible although they were not drawn."""
+    """Warn of units that are marked as ineligible but were not drawn. Contacts represent them."""
     return warn(
-        f"{len(ids):,} units that were not drawn are marked as ineligible: {format_list(ids)}. The "
-        "contacts already stand for them, so the estimates do not use those marks. If they were "
-        "left out of the draw for that reason, give them that status at stage one, in the column "
-        "responded= or answered=."
+        f"{len(ids):,} units that were not drawn are marked as ineligible, and the estimates "
+        f"ignore that status. Their ids are {format_list(ids)}. If they were known to be "
+        "ineligible before the draw, give that status in the responded= or answered= column."
     )
 
 
@@ -301,6 +296,6 @@ def _warn_of_changes(changes: Sequence[Change]) -> str:
         listed += " and more"
     count = "1 answer" if len(changes) == 1 else f"{len(changes):,} answers"
     return warn(
-        f"{count} changed between two tables: {listed}. The later ones are used, and both are on "
-        "record."
+        f"{count} changed between two tables, and the later values are used. The changes are: "
+        f"{listed}. The plan's history keeps both values."
     )

@@ -42,8 +42,8 @@ def require_possible_answers(timing: Timing, values: Floats, ids: pd.Index) -> N
             np.isnan(events) & ~np.isnan(exits)
         ),
         f"have a traced {names.exit!r} before their last visit, at which they were free of the "
-        "event. It counts from the same origin as in the study, and not from the loss. Check the "
-        "ids and the times.": exits < timing.exit,
+        "event. Measure the time from the same origin as in the study, and not from the loss. "
+        "Check the ids and the times.": exits < timing.exit,
     }
     for fault, is_faulty in faults.items():
         if is_faulty.any():
@@ -63,16 +63,17 @@ def check_traced_values(
     is_implausible = timing.to_time(exits) > _IMPLAUSIBLE_MULTIPLE * longest
     if is_implausible.any():
         messages.append(
-            f"The traced times of the ids {format_list(ids[is_implausible])} are over twice the "
-            f"cohort's longest, {longest:.6g}. Check their unit, and that they are no codes."
+            f"Some traced times are over twice the cohort's longest time, {longest:.6g}. Their ids "
+            f"are {format_list(ids[is_implausible])}. Check the unit of time, and that the values "
+            "are not missing codes."
         )
     is_not_updated = (events == NO_EVENT) & (exits == timing.exit)
     if is_not_updated.any():
         messages.append(
-            f"{is_not_updated.sum():,} traced patients still have the time of their last visit, "
-            f"and no event: {format_list(ids[is_not_updated])}. They count as found, and yet are "
-            "censored at their loss, which biases the risks. If they were not found, leave the "
-            "time and the event blank. Otherwise give the time when they were found free of it."
+            f"{is_not_updated.sum():,} traced patients still have the time of their last visit and "
+            f"no event, which biases the risks. Their ids are {format_list(ids[is_not_updated])}. "
+            "If they were not found, leave both cells blank. Otherwise give the time when they "
+            "were last known to be event-free."
         )
     n_found = np.sum(~np.isnan(events))
     if _MIN_FOUND_TO_JUDGE <= n_found < is_sought.sum() and not (events == NO_EVENT).any():
@@ -111,9 +112,9 @@ def warn_of_unused_corrections(study: Study, table: pd.DataFrame, units: Integer
         differs = ~np.isnan(given + values[units]) & ~is_same_but_for_rounding(given, values[units])
         if differs.any():
             text = (
-                f"{name!r} differs from the plan for the ids "
-                f"{format_list(study.ids.text[units[differs]])}. The plan's values are used: it "
-                "takes corrections of covariates and of traced answers alone."
+                f"Some values of {name!r} differ from the plan, and the plan's values are used. "
+                f"Their ids are {format_list(study.ids.text[units[differs]])}. Only covariates and "
+                "traced answers can be corrected after the draw."
             )
             notes.append(warn(text))
     return notes

@@ -72,13 +72,14 @@ def read_unplanned_outcome(
     ):
         recovered = stages.follow_up.where(contacted & study.missing)
         values, value_notes = study.read_recovered(
-            recovered.rename(name).set_axis(first_study.ids.text)
+            recovered.rename(name).set_axis(first_study.ids.text.rename(columns.ID_INDEX))
         )
         notes += [*study.notes, *value_notes]
         parts.append(RecoveredOutcome(study, values))
     caveat = (
-        f"{name!r} was not planned for. The chances of contact hold for it, but say so when you "
-        "report it: a p-value allows only for the outcomes that are analysed with it."
+        f"{name!r} was not planned as an outcome. The selection probabilities are valid for it, "
+        "but report it as unplanned: a p-value is adjusted only for the outcomes that are analysed "
+        "together."
     )
     return parts, [Note(caveat, Kind.UNPLANNED), *notes]
 
@@ -130,7 +131,7 @@ def _find_column(
         known_columns += list(data)
     message = f"There is no column {name!r} here. {suggest_name(name, known_columns)}"
     if data is None:
-        message += " For an outcome that was not planned, pass the study's table as data= (--data)."
+        message += " For an outcome that was not planned, pass the study's table with data=."
     raise DataError(message)
 
 
@@ -166,7 +167,7 @@ def _split_table_column(
     n_set_aside = int((in_table.notna() & sample.contactable & ~contacted).sum())
     if n_set_aside:
         notes.append(
-            f"{name!r} counts as missing for all the plan's non-respondents, so the values of "
+            f"{name!r} counts as missing for all the plan's nonrespondents, so the values of "
             f"{n_set_aside:,} who were not contacted were set aside."
         )
     is_withdrawn = _find_withdrawn(name, planned, answers)
@@ -227,7 +228,7 @@ def _make_stage_one_table(stage_one: pd.Series, name: str, study: Study) -> pd.D
     all_rows = range(study.n_rows)
     table = stage_one.set_axis(study.positions).reindex(all_rows).to_frame(name)
     ids = pd.Index(study.ids.text, name=None).to_series(index=study.positions)
-    table.index = ids.reindex(table.index)
+    table.index = pd.Index(ids.reindex(table.index), name=columns.ID_INDEX)
     return table
 
 

@@ -55,7 +55,7 @@ def refuse_existing(path: Path, *, overwrite: bool) -> None:
     if not overwrite and os.path.lexists(path):
         raise FileError(
             f"{path} already exists and was left as it is. Choose another name, or pass "
-            "overwrite=True (--overwrite) to replace it."
+            "overwrite=True to replace it."
         )
 
 

@@ -22,7 +22,9 @@ from bayes_mnar.files.grid import (
     MISSING_MARKERS,
     UNCALCULATED,
     Cell,
+    ColumnFinding,
     Grid,
+    Problem,
     ReadingNotes,
     StatedLevels,
 )
@@ -58,6 +60,21 @@ _DATA_READERS = {
     Role.INFERRED: DataColumn.read_inferred,
     Role.CARRIED: DataColumn.read_inferred,
 }
+_NOT_APPLICABLE_LABELS = Problem(
+    cause="Some rows are labelled as not applicable, but still count as units of the study.",
+    remedy=(
+        "If the question does not apply to them, declare the code for its column with "
+        "not_applicable=. If they should have answered, use missing_codes=."
+    ),
+)
+_NO_ANSWER_LABELS = Problem(
+    cause="Some codes are labelled as no answer, but were read as numbers.",
+    remedy="To treat them as missing, declare them for their column with missing_codes=.",
+)
+_LABELLED_NUMBERS = Problem(
+    cause="Some columns were read as numbers, although each of their values has a label.",
+    remedy="If such a column is a categorical covariate, write C() around its name in the formula.",
+)
 _TAGGED_MISSING = frozenset(f".{letter}" for letter in ascii_letters)
 """Stata's and SAS's .a to .z."""
 _IDENTIFIER = re.compile(r"0\d+(\.\d+)?|-?\d{16,}(\.0+)?|\+\d{7,}")
@@ -233,13 +250,8 @@ class Conversion:
         if not suspects:
             return
         n_rows = column.counts[column.mark(suspects)].sum()
-        how_to_drop = labels.explain_declaration("not_applicable", column.name, list(suspects))
-        how_to_keep = labels.explain_declaration("missing_codes", column.name, list(suspects))
-        column.warn(
-            f"has {labels.format_value_labels(suspects)} in {n_rows:,} rows, which still count as "
-            f"units of the study. If the question does not apply to them, {how_to_drop}. If they "
-            f"owe an answer, {how_to_keep}."
-        )
+        finding = ColumnFinding(labels.format_value_labels(suspects), f"{n_rows:,} rows")
+        column.report(_NOT_APPLICABLE_LABELS, finding)
 
     def _describe_column(self, column: Column, values: pd.Series) -> ColumnInfo:
         """Return a column's codebook entry, with the file's cells that its `values` have changed.
@@ -330,17 +342,11 @@ def _note_value_labels(data: DataColumn, value_labels: dict[Cell, str], role: Ro
         if labels.is_no_answer_label(value_labels.get(code, ""))
     }
     if no_answers:
-        declaration = labels.explain_declaration("missing_codes", column.name, list(no_answers))
         rows = column.describe_rows(column.mark(no_answers))
         column.notes.coded_columns.append(column.name)
-        column.warn(
-            f"has {labels.format_value_labels(no_answers)} in {rows}, read as a number. If it is "
-            f"no answer, {declaration}."
+        column.report(
+            _NO_ANSWER_LABELS, ColumnFinding(labels.format_value_labels(no_answers), rows)
         )
     are_all_labelled = len(codes) > 2 and all(code in value_labels for code in codes)
     if role in (Role.INFERRED, Role.CARRIED) and are_all_labelled:
-        column.warn(
-            "is read as numbers, but each has a label: "
-            f"{labels.format_value_labels(value_labels)}. If they are a covariate's categories, "
-            f"{labels.advise_categories(column.name)}."
-        )
+        column.report(_LABELLED_NUMBERS, ColumnFinding(labels.format_value_labels(value_labels)))

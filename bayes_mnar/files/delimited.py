@@ -82,8 +82,9 @@ def read_delimited(
         )
     if suspect_rows:
         notes.warnings.append(
-            f"Rows {format_list(suspect_rows)} have a quoted cell of several lines that look like "
-            "rows. These lines are read as one row. If they are not one, remove the quotes."
+            "Some quoted cells span several lines that look like rows, and each is read as one "
+            f"row. They are in rows {format_list(suspect_rows)}. If the lines are separate rows, "
+            "remove the quotes."
         )
     return grid
 
@@ -104,8 +105,7 @@ def _parse_separator(stated: str) -> str:
     separator = by_name.get(stated, stated)
     if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
         raise FileError(
-            f"{stated!r} cannot be a separator. Pass one character or 'tab', such as "
-            "separator=';' (--separator ';')."
+            f"{stated!r} cannot be a separator. Pass one character or 'tab', such as separator=';'."
         )
     return separator
 

@@ -1,4 +1,4 @@
-"""What became of each unit: the statuses, and finding and reading a table's column of them.
+"""The units' dispositions: the statuses, and finding and reading a table's column of them.
 
 A `mapping` is the user's ``statuses=``, which says what each of the study's own codes means.
 """
@@ -90,7 +90,9 @@ def read_statuses(column: pd.Series, mapping: Mapping[Any, str] | None) -> Integ
 def check_status_mapping(mapping: Mapping[Any, str] | None) -> dict[str, str]:
     """Check the user's codes and their statuses, and return both in their standard spelling."""
     if not isinstance(mapping, Mapping | None):
-        raise DataError("statuses= maps your own codes to ours, as in {'dead': 'ineligible'}.")
+        raise DataError(
+            "statuses= must map each of your own codes to a status, such as 'dead' to 'ineligible'."
+        )
     status_by_word = _build_status_lookup(None)
     checked = {}
     for code, word in (mapping or {}).items():
@@ -105,10 +107,9 @@ def explain_unreadable(column: pd.Series, statuses: Integers) -> str:
     """Say what to do about the cells that `read_statuses` could not read."""
     cells = column[statuses == UNREADABLE].unique()
     return (
-        f"The column {column.name!r} has {format_list(cells)}, and a status is one of "
-        f"{format_list(STATUS_BY_WORD)}. Say which each code means, as in "
-        f"statuses={{'{cells[0]}': STATUS}} (--status '{cells[0]}=STATUS'), or rename the column "
-        "if it holds none."
+        f"The column {column.name!r} has {format_list(cells)}, but a status is one of "
+        f"{format_list(STATUS_BY_WORD)}. Give the status of each code with statuses=, or rename "
+        "the column if it does not hold statuses."
     )
 
 

@@ -11,9 +11,7 @@ from bayes_mnar.errors import FileError
 from bayes_mnar.files.grid import BYTES_PER_READ, Cell
 from bayes_mnar.files.headers import HEAD_ROWS
 
-ENCODING_ADVICE = (
-    "Save it as UTF-8, or name its encoding, such as encoding='cp1250' (--encoding cp1250)."
-)
+ENCODING_ADVICE = "Save it as UTF-8, or name its encoding, such as encoding='cp1250'."
 
 _ENCODING_BY_MARK = {
     # UTF-32 comes first, because its byte-order mark begins with that of UTF-16.
@@ -68,8 +66,8 @@ def check_guessed_text(name: str, cells: Iterable[Cell]) -> list[str]:
     if not affected:
         return []
     return [
-        f"The file is not UTF-8 and is read as Western European, so the column {name!r} has "
-        f"{affected[0]!r}. Is that misspelt? {ENCODING_ADVICE}"
+        f"The file is not UTF-8, and was read as Western European. The column {name!r} then has "
+        f"{affected[0]!r}, which may be misspelt. {ENCODING_ADVICE}"
     ]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_mnar.errors import format_list
 from bayes_mnar.files.grid import ReadingNotes
-from bayes_mnar.files.headers import Row, list_filled, normalise_name, to_texts
+from bayes_mnar.files.headers import Row, normalise_name, quote_rows, to_texts
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.numerics.compiled import Floats
 
@@ -34,7 +34,7 @@ _MIN_SUMMANDS = 5
 
 
 def count_footers(tail: Sequence[Row], width: int, notes: ReadingNotes) -> int:
-    """Count the totals and notes at the end of `tail`, a table's last rows, and warn of each.
+    """Count the totals and notes at the end of `tail`, a table's last rows, and warn of them.
 
     `width` is the number of columns. A last row that only may be a footer is kept, with a warning.
     """
@@ -42,19 +42,17 @@ def count_footers(tail: Sequence[Row], width: int, notes: ReadingNotes) -> int:
     numbers = [number for number, _ in rows]
     table = [cells for _, cells in rows]
     start = _find_footer_start(numbers, table, width)
-    for number, cells in rows[start:]:
-        notes.warnings.append(
-            f"Row {number} ({format_list(list_filled(cells), 4)}) is a total or a note under the "
-            "table, and is left out. Delete it, or move it higher up if it is a unit."
-        )
-
     n_footers = len(rows) - start
     if n_footers:
+        notes.warnings.append(
+            f"Totals or notes under the table were left out. See {quote_rows(rows[start:])}. "
+            "Delete such a row, or move it higher up if it is a unit."
+        )
         notes.description["footer rows skipped"] = format_list(numbers[start:])
     elif width > 1 and len(rows) > 1 and _may_be_footer(table[-1], table[:-1]):
         notes.warnings.append(
-            f"Row {numbers[-1]} ({format_list(list_filled(table[-1]), 4)}) is read as a unit, but "
-            "looks like a total or a note. Delete it if it is one."
+            "The last row is read as a unit, but looks like a total or a note. See "
+            f"{quote_rows(rows[-1:])}. Delete it if it is not a unit."
         )
     return n_footers
 

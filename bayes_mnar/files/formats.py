@@ -36,7 +36,7 @@ _FORMAT_SIGNATURES = {
 """For each binary format that is read, a pattern that matches the first bytes of its files."""
 _UNREADABLE_SIGNATURES = {
     "an old or password-protected Excel workbook": rb"\xd0\xcf\x11\xe0",
-    "packed in a way that is not read": rb"\x1f\x8b|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a",
+    "compressed in an unsupported format": rb"\x1f\x8b|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a",
     "a PDF": rb"%PDF-",
     "a web page or XML": rb"(?i)\s*<(!doctype|html|\?xml|table)",
 }
@@ -188,7 +188,7 @@ def _select_only_member(names: list[str]) -> str:
     if len(visible) != 1:
         raise FileError(
             f"The archive must hold one table, but has {format_list(visible) or 'no file'}. Unpack "
-            "it, and give the file that is meant."
+            "it, and give the file that you want."
         )
     return visible[0]
 

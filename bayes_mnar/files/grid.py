@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
+from bayes_mnar.errors import format_list
 from bayes_mnar.files.codebook import ColumnInfo
 from bayes_mnar.numerics.compiled import Integers
 
@@ -31,6 +32,22 @@ MISSING_MARKERS = frozenset(
 YES_WORDS = frozenset({"1", "1.0", "true", "yes", "y"})
 NO_WORDS = frozenset({"0", "0.0", "false", "no", "n"})
 BYTES_PER_READ = 1 << 20
+_MAX_COLUMNS_DESCRIBED = 5
+
+
+class Problem(NamedTuple):
+    """A problem that many columns of one file may have, and that gets one warning for them all."""
+
+    cause: str
+    remedy: str
+
+
+class ColumnFinding(NamedTuple):
+    """The values in which one column has a `Problem`, as a message lists them."""
+
+    values: str
+    rows: str = ""
+    """Such as "rows 3, 7"."""
 
 
 @dataclass
@@ -44,6 +61,31 @@ class ReadingNotes:
     """The columns that seem to have undeclared missing codes."""
     loss_warnings: list[str] = field(default_factory=list)
     """The warnings that a cell may have been lost, which concern even a column that is not used."""
+    findings: dict[Problem, dict[str, ColumnFinding]] = field(default_factory=dict)
+    """For each problem, the columns that have it, by name."""
+
+    def list_warnings(self) -> list[str]:
+        """Return the warnings, with one for each problem that any columns have."""
+        return [
+            *self.warnings,
+            *(
+                f"{problem.cause} {_describe_findings(findings)} {problem.remedy}"
+                for problem, findings in self.findings.items()
+            ),
+        ]
+
+
+def _describe_findings(findings: dict[str, ColumnFinding]) -> str:
+    """Give one column's values and rows, or the first few columns' values and the others' names."""
+    names = list(findings)
+    first = findings[names[0]]
+    if len(names) == 1 and first.rows:
+        return f"The column {names[0]!r} has {first.values} in {first.rows}."
+    clauses = [f"{name!r} has {findings[name].values}" for name in names[:_MAX_COLUMNS_DESCRIBED]]
+    text = f"The column {'; '.join(clauses)}."
+    if len(names) > _MAX_COLUMNS_DESCRIBED:
+        text += f" The same applies to {format_list(names[_MAX_COLUMNS_DESCRIBED:], 20)}."
+    return text
 
 
 class StatedLevels(NamedTuple):

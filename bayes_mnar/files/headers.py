@@ -15,6 +15,7 @@ Row = tuple[int, Sequence[Cell]]
 HEAD_ROWS = 100
 """How many rows are searched for the header."""
 
+_MAX_CHARACTERS_SHOWN = 40
 _ACCENT = re.compile("[\u0300-\u036f]")
 """A combining accent."""
 _WORD_BREAK = re.compile(r"[\s_]+")
@@ -37,6 +38,15 @@ def to_texts(cells: Sequence[Cell]) -> list[str]:
 def list_filled(cells: Sequence[Cell]) -> list[str]:
     """Return the trimmed text of the cells that are not empty."""
     return [text for text in to_texts(cells) if text]
+
+
+def quote_rows(rows: Sequence[Row]) -> str:
+    """List rows for a message, each with its first cells, as in "row 9 ('Total', '12')"."""
+    quoted = []
+    for number, cells in rows:
+        beginnings = (text[:_MAX_CHARACTERS_SHOWN] for text in list_filled(cells))
+        quoted.append(f"row {number} ({format_list(beginnings, 3)})")
+    return ", ".join(quoted)
 
 
 def has_only_numbers(cells: Sequence[Cell]) -> bool:

@@ -5,7 +5,6 @@ its ``attrs``, under the keys that are defined here.
 """
 
 import re
-import shlex
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -67,7 +66,6 @@ _FILLER = re.compile(r"[?*#_.]+|--+")
 _MARKER_WORDS = ("na", "nan", "null", "none", "missing", "blank", "empty")
 _MAX_NUMERIC_CATEGORIES = 10
 """More numbers than this, read as categories, may well be a quantity."""
-_FLAG_BY_OPTION = {"missing_codes": "--missing-code", "not_applicable": "--not-applicable"}
 
 
 class _ShallowLabels(dict):
@@ -127,15 +125,6 @@ def is_marker_label(label: object) -> bool:
     return text in MISSING_MARKERS or (letters in _MARKER_WORDS and not text.isalpha())
 
 
-def explain_declaration(option: str, name: str, codes: Sequence[Level]) -> str:
-    """Say how to declare a column's codes in an `option` of `read_data`, or as its flag."""
-    flag = _FLAG_BY_OPTION[option]
-    arguments = [shlex.quote(f"{name}={code}") for code in codes]
-    flags = " ".join(f"{flag} {argument}" for argument in arguments)
-    codes_by_column = {name: list(map(as_code, codes))}
-    return f"read the file with {option}={codes_by_column} ({flags})"
-
-
 def advise_categories(name: str) -> str:
     """Say how to declare that a column holds categories."""
     return f"write C({quote_column(name)}) in the formula"
@@ -157,8 +146,9 @@ def describe_spelling_faults(levels: Sequence[str]) -> list[str]:
     faults = []
     if variants:
         faults.append(
-            f"has labels that differ only in case, spacing or padding: {format_list(variants)}. "
-            "They are read as different categories. Spell them alike if they are the same."
+            "has labels that differ only in case, spacing or padding, and are read as different "
+            f"categories. They are {format_list(variants)}. If they are the same category, use one "
+            "spelling."
         )
     if markers:
         faults.append(
@@ -178,13 +168,14 @@ def describe_type_faults(
     if levels and all(map(_DATE.fullmatch, levels)):
         return [
             "holds dates or times, which a covariate reads as categories. Use days or years "
-            f"instead, or {advise_categories(name)}. In Surv(...) they serve as they are."
+            f"instead, or {advise_categories(name)}. In Surv(...), dates can be used directly."
         ]
     numbers = [label for label in levels if is_number(label)]
     if 0 < len(numbers) < len(levels):
         return [
-            f"is read as categories, but mixes words with {format_labels(numbers)}. Correct the "
-            f"words if it is a quantity, or else {advise_categories(name)}."
+            "is read as categories, but mixes words with numbers. It has "
+            f"{format_labels(numbers)}. Correct the words if it is a quantity, or else "
+            f"{advise_categories(name)}."
         ]
     if len(numbers) > _MAX_NUMERIC_CATEGORIES:
         return [

@@ -20,7 +20,6 @@ from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.safe_csv import clean_cells, clean_text
 
 _CELLS_PER_BLOCK = 10_000
-_MAX_CHARACTERS_SHOWN = 40
 _COMMA_OR_SEMICOLON = re.compile("[,;]")
 """Either of the separators that a spreadsheet may have failed to split a header at."""
 
@@ -95,9 +94,9 @@ def arrange_grid(
     store.add(tail[: len(tail) - n_footers])
     if store.short_rows and not is_worksheet:
         notes.warnings.append(
-            f"Rows {format_list(store.short_rows)} have fewer cells than the header. Their last "
-            "columns are read as empty. Check that no cell was left out and the file is not cut "
-            "short."
+            "Some rows have fewer cells than the header, so their last columns are read as empty. "
+            f"See rows {format_list(store.short_rows)}. Check that no cell was left out and the "
+            "file is not cut short."
         )
     row_numbers = np.concatenate(store.row_number_blocks)
     return Grid(names, row_numbers, store.read_cells, separator, is_encoding_guessed)
@@ -135,13 +134,12 @@ def _split_off_header(
     id_positions = WantedColumns([request.id]).select_wanted(names) if request.id else []
     id_position = id_positions[0] if id_positions else None
     further_header_rows = filled_rows[: headers.count_further_header_rows(rows_below, id_position)]
-    for number, cells in further_header_rows:
-        beginnings = (text[:_MAX_CHARACTERS_SHOWN] for text in list_filled(cells))
-        notes.warnings.append(
-            f"Row {number} ({format_list(beginnings, 3)}) is taken as part of the header, and is "
-            "left out. If it is a unit, correct its cells."
-        )
     if further_header_rows:
+        notes.warnings.append(
+            "Some rows were read as part of the header, and left out. See "
+            f"{headers.quote_rows(further_header_rows)}. If such a row is a unit, correct its "
+            "cells."
+        )
         rows_below = rows_below[rows_below.index(further_header_rows[-1]) + 1 :]
     return names, rows_below
 
@@ -179,9 +177,9 @@ def _note_title_rows(rows_above: Sequence[Row], header_row: Row, notes: ReadingN
         is_nearly_full = len(texts) >= len(list_filled(header_cells)) - 1
         if is_nearly_full and 2 * sum(map(is_number, texts)) >= len(texts):
             notes.warnings.append(
-                f"Row {number} ({format_list(texts, 4)}) looks like data, but is above the header "
-                f"in row {header_number} and is left out. If it is a unit, move the header to the "
-                "top."
+                f"Row {number} looks like data, but is above the header in row {header_number} and "
+                f"is left out. It has {format_list(texts, 4)}. If it is a unit, move the header to "
+                "the top."
             )
             break
     notes.description["header row"] = str(header_number)
@@ -225,17 +223,19 @@ class _RowFilter:
         notes.description["empty rows skipped"] = str(len(self.empty_rows))
         if self.repeated_headers:
             notes.warnings.append(
-                f"Rows {format_list(self.repeated_headers)} repeat the header and are left out."
+                "Rows that repeat the header were left out. See rows "
+                f"{format_list(self.repeated_headers)}."
             )
         if self.missing_value_rows:
             notes.warnings.append(
-                f"Rows {format_list(self.missing_value_rows)} are empty. The file has one column, "
-                "so they are read as missing values. Delete them if they are not units."
+                "Empty rows are read as missing values, because the file has one column. See rows "
+                f"{format_list(self.missing_value_rows)}. Delete them if they are not units."
             )
         if self.long_rows and not self.is_worksheet:
             notes.warnings.append(
-                f"Rows {format_list(self.long_rows)} have more separators than the header. Check "
-                "that a separator inside a value has not moved their cells to the right."
+                "Some rows have more separators than the header. See rows "
+                f"{format_list(self.long_rows)}. Check that a separator inside a value has not "
+                "moved their cells to the right."
             )
 
     def _is_regular(self, block: Sequence[Row]) -> bool:
@@ -282,8 +282,7 @@ class _RowFilter:
             raise DataError(
                 f"Row {number} has {len(cells)} cells but the header has {width}, which leaves "
                 f"{format_list(surplus)} over. Name every column, put quotes around a value that "
-                "holds the separator, or pass the right one, such as separator=';' (--separator "
-                "';')."
+                "holds the separator, or give the right separator with separator=."
             )
 
 

@@ -19,7 +19,7 @@ CodeList = Iterable[Cell] | Cell | None
 MissingCodes = CodeList | Mapping[str, CodeList]
 """Codes for all columns, or by column."""
 
-DECLARE_MISSING_ADVICE = "declare it in missing_codes (--missing-code)"
+DECLARE_MISSING_ADVICE = "declare it with missing_codes="
 
 _NINES = [10.0**n_digits - 1 for n_digits in range(2, 10)]
 """99, 999, 9999 and so on."""
@@ -88,7 +88,7 @@ def assign_codes_to_columns(
         else:
             matches = [name for name in names if normalise_name(name) == normalise_name(key)]
         if not matches:  # This raises an error unless the file has such a column.
-            locate_columns(headers, [key], (), " It is named in missing_codes (--missing-code).")
+            locate_columns(headers, [key], (), " It is named in missing_codes=.")
         for name in matches:
             codes_by_name[name] += list_codes(column_codes)
     return codes_by_name

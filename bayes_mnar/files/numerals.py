@@ -14,7 +14,7 @@ import numpy as np
 
 from bayes_mnar.numerics.compiled import Floats
 
-DECIMAL_ADVICE = "pass decimal='.' (--decimal .) or decimal=',' (--decimal ,)"
+DECIMAL_ADVICE = "pass decimal='.' or decimal=','"
 
 _OTHER_MARK = {".": ",", ",": "."}
 _WIDE_TO_ASCII = {wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)}
@@ -114,7 +114,7 @@ def find_proven_marks(texts: Sequence[str]) -> dict[str, str]:
 def choose_decimal_mark(texts: Sequence[str], context: MarkContext) -> MarkChoice:
     """Return a column's decimal mark: the user's, or one that its texts prove, or the file's.
 
-    Being wrong is a factor of 1,000, so nothing is guessed in silence.
+    Being wrong is a factor of 1,000, so nothing is guessed without a warning.
 
     Raises
     ------
@@ -137,7 +137,7 @@ def choose_decimal_mark(texts: Sequence[str], context: MarkContext) -> MarkChoic
 def _refuse_ambiguous_thousands(texts: Sequence[str], separator: str) -> None:
     """Raise `UnclearMarkError` if every number with this thousands separator could be a decimal.
 
-    Beside 2.5, a lone 1,234 is as likely a slip of the hand as a thousand.
+    Beside 2.5, a lone 1,234 is as likely a typing error as a thousand.
     """
     if separator not in "".join(texts):
         return

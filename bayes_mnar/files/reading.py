@@ -78,38 +78,69 @@ def read_data(
 ) -> pd.DataFrame:
     r"""Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file.
 
-    A plan that is drawn from the result remembers its `missing_codes`, `not_applicable` and
-    `statuses`, and applies them to the answers.
+    Anything that cannot be determined from the file gives an error or a warning, which names the
+    column, the rows and the remedy. A plan that is drawn from the result remembers
+    `missing_codes`, `not_applicable` and `statuses`, and applies them to the answers.
 
     Parameters
     ----------
     path : str or path
-        The file. Its content decides the format.
+        The file. Its content decides the format, whatever its extension. A compressed file, or an
+        archive of one table, is unpacked. Save xls and ods files as CSV or xlsx first.
     model : SelectionModel, formula, list of them, or Plan, optional
-        Models name the columns to read. A plan reads a file of answers, with all its columns. With
-        neither, all are read. A column that nothing names becomes numbers only if that loses
-        nothing, and keeps its file's dates and text.
+        With models, only their columns are read, and text in a numeric column is an error. With a
+        plan, the file holds its answers, and every column is read. With neither, every column is
+        read, and becomes numbers only if that loses nothing. Names match regardless of case and
+        accents, and spaces match underscores. An exact match comes first, and two matches for one
+        name are an error.
     id : str, optional
-        The column of ids, which is kept as text.
+        The column of ids, which is kept as text, so that ``007`` keeps its zeros. A row without an
+        id is an error. Given an id or a model, the rows of each REDCap record are joined.
     columns : list of str, optional
-        Columns to be read as text, such as phone numbers. With a model, beside its own.
+        Further columns to read as text, such as phone numbers or costs.
     missing_codes : list or dict, optional
-        Numbers or words that mean "no value", for all columns or by column.
+        Numbers or words that mean "no value", for all columns (``[-99, "refused"]``) or by column
+        (``{"income": [-1, -2]}``). A code may be given by its value label. A non-negative code for
+        all columns does not apply to clusters, strata or `columns`, which may be numbered 99.
+        Empty cells, ``.``, ``.a`` to ``.z``, ``NA``, ``N/A``, ``NaN``, ``NULL`` and similar markers
+        are always missing, as are the codes that an SPSS file declares. ``None`` and ``-`` must be
+        declared.
     not_applicable : list or dict, optional
-        Codes or labels that mean "does not apply", in the model's outcome or by column. Rows that
-        have one are not part of the population, and are left out. A plan's contact is ineligible.
+        Codes or labels that mean "does not apply". Rows that have one are outside the population,
+        and are left out before any survey design is read. In a plan's answers, such a contact is
+        ineligible. A list applies to the model's one outcome. Otherwise give the codes by column,
+        as in ``{"employed": [0]}``.
     statuses : dict, optional
-        What the study's own disposition codes mean, such as ``{"dead": "ineligible"}``.
-    encoding, separator, decimal : str, optional
-        Overrule what is detected in a text file.
+        The status that each of the study's own disposition codes means, such as
+        ``{"dead": "ineligible"}``. `Plan.record` lists the statuses.
+    encoding : str, optional
+        The encoding of a text file, such as ``"cp1250"``. A byte-order mark overrules it. By
+        default, text that is neither UTF-8 nor UTF-16 is read as Western European, with a warning
+        if any value depends on that.
+    separator : str, optional
+        One character, or ``"tab"``. By default a comma, semicolon, tab, bar or space is detected.
+    decimal : {".", ","}, optional
+        The decimal mark. It is needed if nothing in the file shows whether ``1,234`` is about one
+        or about a thousand.
     sheet : str or int, optional
-        A workbook's sheet, by name or by position from 1.
+        A workbook's sheet, by name or by position from 1. It is needed if several sheets have the
+        wanted columns.
 
     Returns
     -------
     pandas.DataFrame
-        The table, indexed by the file's row numbers. Its ``attrs["value_labels"]`` holds the
-        labels of each column's codes, if the file has any.
+        The table, indexed by the file's row numbers as a spreadsheet shows them. Its
+        ``attrs["value_labels"]`` holds the labels of each column's codes, if the file has any.
+
+    Notes
+    -----
+    A customary code that does not fit the other values, such as -99 among incomes, is kept as a
+    number with a warning. So is a code with a label such as "Refused". A code that fits the other
+    values, such as 99 among IQ scores, may pass unnoticed, so declare it.
+
+    Weighted and imputed files get back the original labels and declared missing values from the
+    frame's index and ``attrs``. ``merge`` drops both, so add a column by assignment or ``map``. If
+    you recode a column, delete its entry in ``attrs["value_labels"]``.
 
     Examples
     --------
@@ -230,7 +261,8 @@ def _assign_not_applicable(
     if len(outcomes) != 1:
         situation = "With several outcomes" if outcomes else "Without a model"
         raise DataError(
-            f"{situation}, not_applicable must name its column, as in {{'y': {codes}}}."
+            f"{situation}, not_applicable= must name its column. Give the codes "
+            f"{format_list(codes)} together with the name of the column that holds them."
         )
     return dict.fromkeys(outcomes, codes)
 
@@ -359,6 +391,7 @@ def _append_ineligible_rows(table: Table, plan: PlanLike, statuses: Mapping[str,
     frame[status_column] = np.where(is_appended, "ineligible", stated_statuses)
     row_numbers = np.append(table.source_rows, np.zeros(len(ids), dtype=int))
     note = warn(
-        f"The question does not apply to the ids {format_list(ids)}, so they count as ineligible."
+        "Some units have a code for 'not applicable', so they count as ineligible. Their ids are "
+        f"{format_list(ids)}."
     )
     return replace(table, frame=frame, source_rows=row_numbers, warnings=(*table.warnings, note))

@@ -1,4 +1,4 @@
-"""Two habits of REDCap's exports that would mislead an analysis, and how they are undone.
+"""Two features of REDCap's exports that would mislead an analysis, and how they are undone.
 
 An export has a row for each event of a record, where a study needs a row for each unit. And it
 has 0 for the checkboxes of a form that nobody filled in, which are missing values and not answers.
@@ -170,18 +170,18 @@ def _read_without_unfilled(grid: Grid, notes: ReadingNotes, position: int) -> li
 
     finding = (
         f"The checkbox {grid.headers[position]!r} has no tick in {is_unfilled.sum():,} rows where "
-        f"{grid.headers[checkbox.form_status]!r} says that the form is incomplete: "
-        f"{format_list(grid.row_numbers[is_unfilled])}. REDCap exports a form that nobody filled "
-        "in that way."
+        f"{grid.headers[checkbox.form_status]!r} says that the form is incomplete. See rows "
+        f"{format_list(grid.row_numbers[is_unfilled])}."
     )
     if is_incomplete.all():
         notes.warnings.append(
-            f"{finding} But no form is marked as complete, so they are read as answers. Empty the "
+            f"{finding} No form is marked as complete, so they are read as answers. Empty the "
             "cells of those who did not answer."
         )
         return cells
     notes.warnings.append(
-        f"{finding} They are read as missing. Mark the forms of those who answered as complete."
+        f"{finding} They are read as missing, because REDCap exports an empty form that way. Mark "
+        "the forms of those who answered as complete."
     )
     return ["" if is_blank else cell for cell, is_blank in zip(cells, is_unfilled, strict=True)]
 
@@ -206,5 +206,6 @@ def _explain_conflict(name: str, record_ids: np.ndarray, events: np.ndarray) -> 
     return (
         f"The file has a row for each event, and {name!r} has several values for the records "
         f"{format_list(record_ids)}. It is filled in at {format_list(dict.fromkeys(events))}. Keep "
-        "it for the event that is meant, and move the other events' values to columns of their own."
+        "it for the event to be analysed, and move the other events' values to columns of their "
+        "own."
     )

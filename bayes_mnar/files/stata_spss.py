@@ -443,7 +443,8 @@ def _choose_names(
     changes = [f"{old} as {new}" for old, new in new_names.items() if old != new]
     if changes:
         losses.append(
-            f"{program} does not allow some of the names, so it has {format_list(changes)}."
+            f"{program} does not allow some of the names, so columns were renamed. The file has "
+            f"{format_list(changes)}."
         )
     return new_names
 

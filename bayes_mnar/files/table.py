@@ -197,7 +197,7 @@ def _read_grid(grid: Grid, instructions: _Instructions, notes: ReadingNotes) -> 
 
     is_left_out = _mark_not_applicable(grid, filter_positions, instructions)
     if is_left_out.all() and instructions.analysed is None:
-        raise DataError("Every row has a code of not_applicable (--not-applicable). Check them.")
+        raise DataError("Every row has one of the codes in not_applicable=. Check the codes.")
     left_out_rows = grid.take(np.flatnonzero(is_left_out))
     if is_left_out.any():
         grid = grid.take(np.flatnonzero(~is_left_out))
@@ -219,7 +219,7 @@ def _read_grid(grid: Grid, instructions: _Instructions, notes: ReadingNotes) -> 
     return Table(
         frame,
         notes.description,
-        tuple(notes.warnings),
+        tuple(notes.list_warnings()),
         grid.row_numbers,
         coded=tuple(notes.coded_columns),
         left_out=left_out_ids,
@@ -314,7 +314,7 @@ def _locate_filter_columns(grid: Grid, instructions: _Instructions) -> dict[str,
     """
     names = instructions.not_applicable
     optional = [name for name in names if name not in instructions.declared.not_applicable]
-    return locate_columns(grid.headers, names, optional, " It is named in not_applicable.")
+    return locate_columns(grid.headers, names, optional, " It is named in not_applicable=.")
 
 
 def _collect_missing_codes(

@@ -80,8 +80,8 @@ def convert_numbered_dates(export: Export, suffix: str) -> tuple[Export, list[st
     losses = []
     if unconverted:
         losses.append(
-            f"This format has no type for the dates of {format_list(unconverted)}, so they are the "
-            "numbers under which their own file stores them."
+            f"This format has no type for the dates of {format_list(unconverted)}, so they are "
+            "written as the numbers that the original file stores."
         )
     return export._replace(table=table), losses
 

@@ -1,4 +1,4 @@
-"""Reading a column of cells as ids, text, numbers or labels, without changing any in silence.
+"""Reading a column of cells as ids, text, numbers or labels, and reporting any change.
 
 A `Column` holds each distinct cell once. Every boolean mask here has a value for each distinct
 cell, not for each row, and ``values[column.cell_index]`` expands a result to the rows.
@@ -21,13 +21,14 @@ from bayes_mnar.files.grid import (
     MISSING_MARKERS,
     UNCALCULATED,
     Cell,
+    ColumnFinding,
+    Problem,
     ReadingNotes,
 )
 from bayes_mnar.files.labels import (
     advise_categories,
     describe_spelling_faults,
     describe_type_faults,
-    explain_declaration,
     is_not_applicable_label,
 )
 from bayes_mnar.files.missing import (
@@ -45,6 +46,10 @@ _SPREADSHEET_ERRORS = frozenset(
     {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!", UNCALCULATED}
 )
 _MAX_CHARACTERS_SHOWN = 60
+_LIKELY_CODES = Problem(
+    cause="Some values look like missing codes, but were read as data.",
+    remedy="If they are codes, declare them for their column with missing_codes=.",
+)
 
 _ZERO_PADDED = re.compile(r"0\d+")
 """A whole number with a leading zero."""
@@ -112,11 +117,15 @@ class Column:
 
     def describe_cells(self, mask: Flags) -> str:
         """List the marked cells and their rows for a message, as in "'x' in rows 3, 7"."""
+        return f"{self.list_cells(mask)} in {self.describe_rows(mask)}"
+
+    def list_cells(self, mask: Flags) -> str:
+        """List the marked cells for a message."""
         shortened = (
             cell[:_MAX_CHARACTERS_SHOWN] if isinstance(cell, str) else cell
             for cell in dict.fromkeys(self.select(mask))
         )
-        return f"{format_list(shortened)} in {self.describe_rows(mask)}"
+        return format_list(shortened)
 
     def describe_values(self, values: Iterable[Cell]) -> str:
         """Do `describe_cells` for the cells that are among `values`."""
@@ -131,6 +140,10 @@ class Column:
     def warn(self, fault: str) -> None:
         """Add a warning that starts with this column's name."""
         self.notes.warnings.append(f"The column {self.name!r} {fault}")
+
+    def report(self, problem: Problem, finding: ColumnFinding) -> None:
+        """Add this column to the file's one warning on a problem."""
+        self.notes.findings.setdefault(problem, {})[self.name] = finding
 
     def make_error(self, fault: str) -> DataError:
         """Return an error whose message starts with this column's name."""
@@ -187,17 +200,21 @@ def read_ids(column: Column, missing_codes: CodeSet) -> np.ndarray:
     shortened = list(filter(_SPREADSHEET_EXPONENT.fullmatch, texts))
     if shortened:
         column.warn(
-            f"has ids that a spreadsheet has shortened: {column.describe_values(shortened)}. "
-            "Format the column as text and enter them again."
+            "has ids that a spreadsheet has shortened. It has "
+            f"{column.describe_values(shortened)}. Format the column as text and enter them again."
         )
     totals = list(filter(TOTAL_LABEL.fullmatch, texts))
     if totals:
-        column.warn(f"has {column.describe_values(totals)}. Delete rows that are not units.")
+        column.warn(
+            "has ids that look like the labels of totals. It has "
+            f"{column.describe_values(totals)}. Delete rows that are not units."
+        )
     with_exponent = [text for text in texts if "e+" in text and expand_exponent(text) != text]
     if with_exponent:
         column.warn(
-            f"has ids as R writes round numbers: {column.describe_values(with_exponent)}. They are "
-            f"read in full, such as {expand_exponent(with_exponent[0])}."
+            "has ids in scientific notation, as R writes round numbers. It has "
+            f"{column.describe_values(with_exponent)}. They are read in full, such as "
+            f"{expand_exponent(with_exponent[0])}."
         )
         column.cells = [
             expand_exponent(cell) if isinstance(cell, str) else cell for cell in column.cells
@@ -306,11 +323,12 @@ class DataColumn:
         doubtful_text = self.mark_choice.doubtful_text
         if doubtful_text:
             column.warn(
-                f"has {column.describe_values([doubtful_text])}, read with a decimal point, though "
-                f"the point could separate thousands. To settle it, {DECIMAL_ADVICE}."
+                "was read with a decimal point, though the point could separate thousands. It has "
+                f"{column.describe_values([doubtful_text])}. To confirm or change that, "
+                f"{DECIMAL_ADVICE}."
             )
         values = restore_sas_zeros(self.numbers)[column.cell_index]
-        self._warn_of_likely_codes(values, read_as="numbers")
+        self._warn_of_likely_codes(values)
         if is_last_value_a_sum(values):
             column.warn(
                 f"ends in the sum of its other values, in row {column.row_numbers[-1]}. That row "
@@ -328,11 +346,12 @@ class DataColumn:
             column.warn(fault)
         if levels and "NA" in column.cells and all(map(_ABBREVIATION.fullmatch, levels)):
             column.warn(
-                f"has {column.describe_values(['NA'])}, read as missing. If it is an "
-                "abbreviation like the other labels, spell it another way."
+                "has 'NA', which is read as missing. See "
+                f"{column.describe_rows(column.mark(['NA']))}. If it is an abbreviation like the "
+                "other labels, spell it another way."
             )
             column.notes.loss_warnings.append(column.notes.warnings[-1])
-        self._warn_of_likely_codes(self.numbers[column.cell_index], read_as="categories")
+        self._warn_of_likely_codes(self.numbers[column.cell_index])
         return labels[column.cell_index]
 
     def read_outcome(self) -> np.ndarray:
@@ -350,9 +369,9 @@ class DataColumn:
         categories_advice = advise_categories(column.name)
         if self._has_choice_lists():
             column.warn(
-                f"has {column.describe_cells(self._mark_commas())}, read as lists of choices and "
-                f"so as categories. If they are decimals, {DECIMAL_ADVICE}. If not, "
-                f"{categories_advice}."
+                "has values with commas, which are read as lists of choices and so as categories. "
+                f"It has {column.describe_cells(self._mark_commas())}. If they are decimals, "
+                f"{DECIMAL_ADVICE}. If not, {categories_advice}."
             )
             return self.read_labels()
         if not self._is_mostly_numeric():
@@ -368,7 +387,7 @@ class DataColumn:
         if padded:
             column.warn(
                 f"is read as numbers, so {padded!r} loses its leading zeros. To keep it as text, "
-                f"name it as the id or in columns= (--id, --column). For categories, {remedy}."
+                f"name it in id= or columns=. If the values are categories, {categories_advice}."
             )
         return values
 
@@ -433,18 +452,20 @@ class DataColumn:
         """Say which cells of a numeric column are not numbers, and what can be done."""
         column = self.column
         if not further_advice and not np.isfinite(self.numbers).any():
-            further_advice = ". An outcome of labels needs family='auto' (--family auto)"
+            further_advice = ". An outcome of labels needs family='auto'"
         not_applicable = list(filter(is_not_applicable_label, column.select(self.is_stray)))
         if not_applicable:
-            declaration = explain_declaration("not_applicable", column.name, not_applicable)
-            further_advice += f". To leave out the units to which it does not apply, {declaration}"
+            further_advice += (
+                ". To leave out the units to which the question does not apply, declare "
+                f"{format_list(not_applicable)} with not_applicable="
+            )
         return (
             f"must hold finite numbers, but has {column.describe_cells(self.is_stray)}. Correct "
             f"each, or if it means that there is no value, {DECLARE_MISSING_ADVICE}"
             f"{further_advice}."
         )
 
-    def _warn_of_likely_codes(self, row_values: Floats, read_as: str) -> None:
+    def _warn_of_likely_codes(self, row_values: Floats) -> None:
         """Warn of values such as -99 that look like missing codes, but were not declared."""
         column = self.column
         codes = [
@@ -452,10 +473,9 @@ class DataColumn:
         ]
         if codes:
             column.notes.coded_columns.append(column.name)
-            column.warn(
-                f"has {column.describe_cells(np.isin(self.numbers, codes))}, read as {read_as}. If "
-                f"such a value means that there is no answer, {DECLARE_MISSING_ADVICE}."
-            )
+            is_code = np.isin(self.numbers, codes)
+            finding = ColumnFinding(column.list_cells(is_code), column.describe_rows(is_code))
+            column.report(_LIKELY_CODES, finding)
 
     def _record_missing_counts(self) -> None:
         """Add to the file's description how many rows have each kind of missing cell."""

@@ -189,8 +189,8 @@ def _choose_sheet(sheets: dict[str, _Sheet], request: WantedColumns) -> str:
     best_titles = [title for title, score in scores.items() if score == best_score]
     if len(best_titles) > 1 and (best_score.n_wanted_names or not request.names):
         raise FileError(
-            f"The sheets {format_list(best_titles)} could each be meant. Name one in sheet= "
-            "(--sheet)."
+            f"The sheets {format_list(best_titles)} could each hold the table. Name one with "
+            "sheet=."
         )
     return best_titles[0]
 
@@ -333,8 +333,8 @@ def _apply_formatting(
             notes.description[f"merged cells in {name}"] = "read in each of their rows"
         if position in covered_rows:
             notes.warnings.append(
-                f"The column {name!r} is merged with the one to its left in rows "
-                f"{format_list(covered_rows[position])}, and is read as empty there. Unmerge those "
+                f"The column {name!r} has cells that are merged with the column to its left, and "
+                f"are read as empty. See rows {format_list(covered_rows[position])}. Unmerge those "
                 "cells."
             )
         return cells
@@ -364,7 +364,7 @@ def _rescale_percents(
     else:
         example_as_read = f"{example:g}"
     notes.warnings.append(
-        f"The column {name!r} mixes plain numbers with cells in the percent format, in rows "
+        f"The column {name!r} mixes plain numbers with cells in the percent format. See rows "
         f"{format_list(row_numbers[is_percent])}. {example_in_points}% is read as "
         f"{example_as_read}. Check that, and give the whole column one format."
     )

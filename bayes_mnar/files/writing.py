@@ -80,9 +80,9 @@ def write_table(
     unrestored = [name for name, info in export.codebook.items() if info.get("has_lost_rows")]
     if unrestored:
         losses.append(
-            f"In {format_list(unrestored)}, declared missing values and words such as NA are "
-            "written as empty, and text is trimmed, because the table no longer has the row "
-            "numbers that read_data gave it. Keep its index."
+            "Declared missing values and words such as NA are written as empty, and text is "
+            "trimmed, because the table has lost its row numbers. This affects "
+            f"{format_list(unrestored)}. Keep the index that read_data() gave the table."
         )
     for loss in losses:
         warn(f"{target.name}: {loss}")
@@ -192,13 +192,15 @@ def _describe_altered_text(texts: list[str]) -> list[str]:
     losses = []
     if signed_words:
         losses.append(
-            f"{format_list(signed_words)} are written as they are, for R and Stata. A spreadsheet "
-            "takes them for formulas and shows an error, so do not save the file from one."
+            "Some labels start with a sign, so a spreadsheet takes them for formulas and shows an "
+            f"error. They are {format_list(signed_words)}, and are written as they are, for R and "
+            "Stata. Do not save the file from a spreadsheet."
         )
     if escaped:
         losses.append(
-            f"{format_list(escaped)} have an apostrophe in front, so that a spreadsheet does not "
-            "run them as formulas. R reads the apostrophe too. A .dta file holds them unchanged."
+            "Some texts were given a leading apostrophe, so that a spreadsheet does not run them "
+            f"as formulas. They are {format_list(escaped)}. R reads the apostrophe too. A .dta "
+            "file holds them unchanged."
         )
     if markers:
         losses.append(
