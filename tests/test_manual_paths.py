@@ -1,4 +1,4 @@
-"""The manual's tutorials, run as they are written."""
+"""The manual's tutorials and two of its how-to pages, run as they are written."""
 
 import re
 import shlex
@@ -10,6 +10,8 @@ import bayes_mnar as bm
 from bayes_mnar.cli import main
 
 DOCS = Path(__file__).parents[1] / "docs"
+SLOW_SECTION = "## Model the missingness too"
+"""The code from this heading on samples a joint PyMC model, which `tests/bayes` covers."""
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 
 
@@ -19,8 +21,21 @@ def _temporary_working_folder(tmp_path, monkeypatch):
 
 
 def read_code_blocks(page, language):
-    text = (DOCS / page).read_text(encoding="utf-8").partition("## Predictive draws")[0]
+    text = (DOCS / page).read_text(encoding="utf-8").partition(SLOW_SECTION)[0]
     return "".join(re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL))
+
+
+def read_commands(page):
+    """Return the arguments of each of the page's `bayes-mnar` commands."""
+    lines = read_code_blocks(page, "sh").replace("\\\n", "").splitlines()
+    commands = [shlex.split(line, comments=True) for line in lines]
+    return [words[1:] for words in commands if words[:1] == ["bayes-mnar"]]
+
+
+def run_command(arguments):
+    with pytest.raises(SystemExit) as stop:
+        main(arguments)
+    assert stop.value.code == 0
 
 
 def run_python_blocks(page):
@@ -33,14 +48,12 @@ def run_python_blocks(page):
 
 
 def run_shell_blocks(page, fill_in):
-    """Run the page's commands, with the answers filled in after the first."""
-    lines = read_code_blocks(page, "sh").replace("\\\n", "").splitlines()
-    for words in filter(None, (shlex.split(line, comments=True) for line in lines)):
-        extra_flags = ["--store-only"] if words[1] == "next" else []
-        with pytest.raises(SystemExit) as stop:
-            main(words[1:] + extra_flags)
-        assert stop.value.code == 0
-        if words[1] == "plan":
+    """Run the page's commands, with the answers filled in once the plan is drawn."""
+    for arguments in read_commands(page):
+        if arguments[0] == "next" and "--store-only" not in arguments:
+            arguments.append("--store-only")
+        run_command(arguments)
+        if arguments[0] == "plan":
             fill_in("plan/contacts.csv")
     assert Path("plan/nonresponse.html").exists()
 
@@ -48,7 +61,7 @@ def run_shell_blocks(page, fill_in):
 @pytest.mark.slow
 def test_the_robust_region():
     variables = {}
-    exec(read_code_blocks("robust-region.md", "python"), variables)
+    exec(read_code_blocks("tutorials/robust-region.md", "python"), variables)
     power = variables["comparison"].table["power"].unstack()
     assert (power["robust"] > power["guess: wrong slope"] + 0.02).all()
     assert Path("sensitivity.pdf").exists() and not variables["after"].psi_is_prior
@@ -56,32 +69,32 @@ def test_the_robust_region():
 
 @pytest.mark.slow
 def test_a_survey():
-    variables, estimates = run_python_blocks("tutorial.md")
+    variables, estimates = run_python_blocks("tutorials/survey.md")
     truth, row = variables["truth"], estimates.loc["reading"]
-    mean = truth["reading"] @ truth["weight"] / truth["weight"].sum()
+    mean = truth["reading"] @ truth["design_weight"] / truth["design_weight"].sum()
     assert row["low"] < mean < row["high"] < row["mar"]
     assert variables["budget"].reachable
     for written in [Path("analysis.csv"), *Path("tables").iterdir()]:
         written.unlink()
-    run_shell_blocks("tutorial.md", variables["fill_in"])
+    run_shell_blocks("tutorials/survey.md", variables["fill_in"])
     assert Path("analysis.csv").exists()
 
 
 @pytest.mark.slow
 def test_a_tracing_study():
     variables = {}
-    exec(read_code_blocks("tracing.md", "python"), variables)
+    exec(read_code_blocks("tutorials/tracing.md", "python"), variables)
     model = bm.SelectionModel("Surv(time, dead) ~ 1")
     truth = bm.estimate(model, variables["truth"], times=5).to_frame()["estimate"].iloc[0]
     row = variables["risks"].to_frame().loc["risk by 5"]
     assert row["mar"] < row["low"] < truth < row["high"]
     assert Path("analysis.csv").exists() and Path("tables/risks.csv").exists()
-    run_shell_blocks("tracing.md", variables["fill_in"])
+    run_shell_blocks("tutorials/tracing.md", variables["fill_in"])
 
 
 @pytest.mark.slow
 def test_a_trial(capsys):
-    variables, estimates = run_python_blocks("trials.md")
+    variables, estimates = run_python_blocks("tutorials/trial.md")
     assert variables["budget"].table["simulated power"].min() >= 0.85
     assert estimates.loc["arm", "low"] < -3 < estimates.loc["arm", "high"]
     assert "Tipping points of arm" in capsys.readouterr().out
@@ -96,25 +109,24 @@ def test_a_trial(capsys):
 
     for written in [Path("imputed.csv"), *Path("tables").iterdir()]:
         written.unlink()
-    run_shell_blocks("trials.md", fill_in)
+    run_shell_blocks("tutorials/trial.md", fill_in)
     assert Path("imputed.csv").exists()
 
 
 @pytest.mark.slow
 def test_a_model_of_your_own():
-    variables, estimates = run_python_blocks("pymc.md")
+    variables, estimates = run_python_blocks("how-to/own-pymc-model.md")
     row = estimates.loc["mean"]
     assert row["mar"] < row["low"] < variables["complete"]["wage"].mean() < row["high"]
 
 
 def test_a_budget_without_data(capsys):
     variables = {}
-    exec(read_code_blocks("budget.md", "python"), variables)
+    exec(read_code_blocks("how-to/budget.md", "python"), variables)
     split = variables["split"]
-    page = (DOCS / "budget.md").read_text(encoding="utf-8")
+    page = (DOCS / "how-to/budget.md").read_text(encoding="utf-8")
     assert f"follow up {variables['budget'].n_recover} of" in page
     assert f"# {split.n} {split.n_recover} {split.money}" in page
-    for line in read_code_blocks("budget.md", "sh").splitlines():
-        with pytest.raises(SystemExit, match="0"):
-            main(shlex.split(line)[1:])
+    for arguments in read_commands("how-to/budget.md"):
+        run_command(arguments)
     assert Path("budget.html").exists()
