@@ -1,4 +1,10 @@
-"""Whom to follow up among missing outcomes, and whether they are missing not at random."""
+"""Plan a follow-up of missing outcomes, test whether they are MNAR, and correct the estimates.
+
+Start with `auto_plan`, which chooses whom to contact. After the fieldwork, pass
+``plan.record(answers)`` to `mnar_test` and `estimate`. For more control over the plan, use
+`SelectionModel`, `check`, `fit`, `robust_design` and `draw_plan`. To plan from your own PyMC or
+Bambi model, use `from_pymc` or `from_predictive`.
+"""
 
 from importlib import import_module
 from importlib.util import find_spec

@@ -26,7 +26,7 @@ def require_columns(data: object, names: Iterable[str], table_name: str = "the d
     if not isinstance(data, pd.DataFrame):
         raise DataError(
             f"Expected a pandas DataFrame as {table_name}, not a {type(data).__name__}. "
-            "Read a file with bayes_mnar.read_data."
+            "Read a file with read_data()."
         )
     limits.require_within(len(data), limits.MAX_ROWS, "rows", "Plan on a random sample of them.")
     headers = list(data.columns)

@@ -31,10 +31,17 @@ def require_whole_number(
     """Return the argument called `name` as an int, or raise an error that says what it must be."""
     number = _to_whole_number(value)
     if number is None or number < minimum:
-        raise MnarError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+        raise MnarError(
+            f"{_format_argument(name)} must be a whole number of at least {minimum}, not {value!r}."
+        )
     if maximum is not None:
-        require_within(number, maximum, f"for {name}", "Ask for fewer.")
+        require_within(number, maximum, f"for {_format_argument(name)}", "Ask for fewer.")
     return number
+
+
+def _format_argument(name: str) -> str:
+    """Write an argument's name with its "=", and leave a phrase such as "Each quantile" alone."""
+    return f"{name}=" if name.isidentifier() else name
 
 
 def _to_whole_number(value: object) -> int | None:
@@ -49,12 +56,14 @@ def _to_whole_number(value: object) -> int | None:
 def require_proportion(name: str, value: object) -> float:
     """Return the argument called `name` as a float, if it lies strictly between 0 and 1."""
     if not isinstance(value, Real) or math.isnan(value) or not 0 < float(value) < 1:
-        raise MnarError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+        raise MnarError(
+            f"{_format_argument(name)} must lie strictly between 0 and 1, not {value!r}."
+        )
     return float(value)
 
 
 def require_positive(name: str, value: object, error: type[MnarError] = MnarError) -> float:
     """Return the argument `name` as a float, if it is a finite number above 0, or raise `error`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise error(f"{name} must be a positive number, not {value!r}.")
+        raise error(f"{_format_argument(name)} must be a positive number, not {value!r}.")
     return float(value)

@@ -56,7 +56,21 @@ _NORMAL_SCORES = np.array([-1.5, -0.5, 0.5, 1.5]) / np.sqrt(1.25)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PriorDraws(Result):
-    """Draws from the priors, for `robust_design` and whatever else takes a posterior."""
+    """Draws from the priors, as `prior_draws` returns them.
+
+    They can replace a posterior in `robust_design`, `required_budget` and the other planning
+    functions. The table has a row for each parameter and term, with its prior mean, standard
+    deviation and equal-tailed interval.
+
+    Attributes
+    ----------
+    draws : Draws
+        The draws in the data's units, such as ``draws.psi`` and ``draws.beta``.
+    priors : dict
+        The priors that were specified.
+    seed : int
+        The seed that reproduces the draws.
+    """
 
     draws: Draws
     priors: Priors
@@ -71,20 +85,26 @@ class PriorDraws(Result):
     @property
     def title(self) -> str:
         """The heading of the printout."""
-        return f"{len(self.draws):,} draws from the priors; n = {self.draws.n:,}"
+        return "Prior mean, standard deviation and 95% interval of each term"
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Return each term's mean, standard deviation and equal-tailed interval."""
         return summarise_draws(self.draws.to_frame(), level)
 
     def conclusion(self) -> str:
-        """Name the terms that are the same in every draw."""
+        """Count the draws, and name the terms that are the same in all of them."""
         sample = self.draws.to_frame()
+        sentences = [
+            f"These are {len(self.draws):,} draws from the priors, for a study of "
+            f"{self.draws.n:,} units."
+        ]
         fixed_terms = format_list(map(format_term, sample.columns[sample.nunique() == 1]))
-        advice = "Use predictive_check() to see the missing rate and the bias they imply."
         if fixed_terms and self.scenario is not None:
-            return f"These keep the scenario's values: {fixed_terms}. {advice}"
-        return advice
+            sentences.append(f"Terms without a prior keep the scenario's values: {fixed_terms}.")
+        return " ".join([*sentences, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
+        return ["Use predictive_check() to see the missing rate and the bias that they imply."]
 
     def plot(self, ax: Axes | None = None, parameter: str = "psi", term: str | None = None) -> Axes:
         """Plot the distribution of one term."""
@@ -94,7 +114,9 @@ class PriorDraws(Result):
     def predictive_check(self) -> PriorCheck:
         """Compute the missing rate and the bias of the respondents' mean that the priors imply.
 
-        On a study's rows, what they imply for stage one is set beside what was observed.
+        If the draws were made with ``data=``, the check adds the respondents' mean and standard
+        deviation. It compares those and the missing rate with their observed values, and names any
+        that lies beyond 99% of the draws.
         """
         return run_prior_check(self.draws, self.notes)
 
@@ -132,30 +154,35 @@ def prior_draws(
     Parameters
     ----------
     source : Scenario or SelectionModel
-        A scenario's values stand for the terms without a prior. With a model, every term needs one,
-        unless there are `data`.
+        With a scenario, terms without a prior keep the scenario's values. With a model, every term
+        needs a prior, unless `data` is given.
     priors : dict, optional
-        As for `fit`. Left out, they are the scenario's own.
+        As for `fit`, except that any parameter may have a mixture or a fixed value. The default is
+        the scenario's own priors, with a warning if its values lie outside their 95% intervals.
+        Under ``{"psi": "empirical"}``, each term of psi has its own t distribution.
     covariates, n : optional
-        As for a `Scenario`. A model needs them, or `data`.
+        The covariate distribution and the sample size, as for a `Scenario`. A model needs either
+        these or `data`.
     draws : int, default 1000
-        The number of draws.
+        The number of draws. Each term is drawn at stratified quantiles of its prior.
     hold_missing_rate : bool, default True
-        Terms of lam without a prior move with the others, to keep the log odds at each unit's
-        expected outcome near the scenario's. Otherwise a change in psi would also change how
-        many are missing, and by an amount that depends on the origin of the outcome.
+        Adjust the terms of lam that have no prior in each draw, so that the log odds of being
+        missing at each unit's expected outcome stay close to the scenario's. If False, those terms
+        are fixed. Uncertainty about psi then also becomes uncertainty about the missing rate, by
+        an amount that depends on the origin of the outcome.
     seed : int, optional
-        Fixes the draws.
+        Makes the draws reproducible.
     data : pandas.DataFrame, optional
-        The study, as for `fit`. Its rows are the population, and the terms without a prior take
-        the defaults of `fit`. The draws learn nothing else from it.
+        The study, as for `fit`, for a prior predictive check. Its rows are the population, and the
+        terms without a prior take the defaults of `fit`. The priors are not updated by the data.
+        It requires a `SelectionModel` as `source`, and excludes `covariates` and `n`.
     drop_incomplete : bool, default False
         Leave out, and count, the rows of `data` with a missing covariate.
 
     Returns
     -------
     PriorDraws
-        A source for `robust_design`, and whatever else takes a posterior.
+        Draws that `robust_design` and the other planning functions accept in place of a posterior.
 
     Examples
     --------
@@ -168,8 +195,8 @@ def prior_draws(
     if data is not None:
         if isinstance(source, Scenario) or covariates is not None or n is not None:
             raise ModelError(
-                "data= goes with a SelectionModel, and takes the place of covariates= and n=. For "
-                "a scenario's values on your own rows, give those rows as covariates=."
+                "data= needs a SelectionModel, and cannot be combined with covariates= or n=. To "
+                "use a scenario's values with your own rows, pass those rows as covariates=."
             )
         study = read_study(source, data, drop_incomplete=drop_incomplete)
         return _draw_on_study(study, read_priors(priors), n_draws, seed)
@@ -198,9 +225,9 @@ def prior_draws(
         sample = sample.with_values(lam=_match_log_odds(sample, baseline, is_free))
         free_terms = np.array(baseline.terms.names["lam"])[is_free].tolist()
         notes.append(
-            f"The terms {format_list(free_terms)} of lam have no prior, and move with the other "
-            "terms to keep the log odds as near the scenario's as they can. "
-            "hold_missing_rate=False fixes them."
+            f"The terms {format_list(free_terms)} of lam have no prior. They are adjusted in each "
+            "draw to keep the log odds of being missing close to the scenario's. To hold them "
+            "constant, pass hold_missing_rate=False."
         )
     return PriorDraws(
         sample, stated_priors, scenario, hold_missing_rate, seed, tuple(notes), Sampling(stratified)
@@ -215,8 +242,8 @@ def _draw_on_study(study: Study, priors: Priors, n_draws: int, seed: int) -> Pri
     notes = list(study.notes)
     if len(prior.stated) < standard.size:
         notes.append(
-            "Terms without a prior have the wide defaults of fit, which are centred and scaled on "
-            "these data. To plan the follow-up of this study, use fit."
+            "Terms without a prior have the wide default priors of fit(), which are centred and "
+            "scaled on these data. To plan the follow-up of this study, use fit()."
         )
     return PriorDraws(
         standard.to_draws(values),
@@ -235,21 +262,26 @@ def priors_around(
     *,
     parameters: Iterable[str] = ("beta", "sigma", "lam", "psi"),
 ) -> Priors:
-    """Make priors that are centred on a scenario's values, with widths that depend on no units.
+    """Make priors that are centred on a scenario's values, with widths on a unit-free scale.
 
-    The intercept of lam gets no prior, so that `prior_draws` holds the missing rate with it.
+    Coefficients get normal priors, and positive parameters get log-normal priors. The intercept of
+    lam gets none, so that `prior_draws` can adjust it to keep the scenario's missing rate.
 
     Parameters
     ----------
     scenario : Scenario
         The values to centre on.
     spread : float, default 0.25
-        How far one prior standard deviation moves the model. The mean outcome moves by this many
-        residual standard deviations, or its log or log odds by this much. A positive parameter
-        moves by this share. The log odds of being missing move by this much, across units (lam)
-        and for one residual standard deviation (psi). The terms of a parameter share the amount.
+        The effect of one prior standard deviation, which the terms of a parameter share:
+
+        - beta: the mean outcome changes by this many residual standard deviations, or its log or
+          log odds change by this amount.
+        - A positive parameter, such as sigma: its logarithm changes by this amount.
+        - lam: the log odds of being missing change by this amount across units.
+        - psi: they change by this amount per residual standard deviation of the outcome.
     parameters : list of str, optional
-        Those that get a prior. "sigma" stands for its counterpart in another family too.
+        The parameters that get a prior, by default all. ``"sigma"`` includes the further
+        parameters of any family, such as ``shape``.
 
     Returns
     -------
@@ -265,7 +297,7 @@ def priors_around(
     if not isinstance(scenario, Scenario):
         raise ModelError(f"Expected a Scenario, not a {type(scenario).__name__}.")
     if isinstance(spread, bool) or not isinstance(spread, Real) or not 0 < spread < np.inf:
-        raise ModelError(f"spread must be a positive number, such as 0.25, not {spread!r}.")
+        raise ModelError(f"spread= must be a positive number, such as 0.25, not {spread!r}.")
     wanted = [parameters] if isinstance(parameters, str) else list(parameters)
     for name in wanted:
         require_choice("parameters", name, PARAMETERS)
@@ -308,8 +340,8 @@ def _compute_prior_medians(priors: Priors, parameter: Parameter) -> Floats:
     if len(prior_by_term) < len(terms):
         lacking = format_list(term for term in terms if term not in prior_by_term)
         raise ModelError(
-            f"{parameter.name} has no prior for {lacking}. Without data there is no scale for a "
-            "default: give every term a prior, pass data=, or start from a Scenario."
+            f"{parameter.name} has no prior for {lacking}. Default priors are scaled to the data. "
+            "Give every term a prior, pass data=, or start from a Scenario."
         )
     return np.array([prior_by_term[term].law.median() for term in terms])
 
@@ -364,8 +396,9 @@ def _check_priors_cover_scenario(sample: Draws, baseline: Draws) -> list[str]:
     if not uncovered:
         return []
     message = (
-        f"The scenario's values of {format_list(uncovered)} lie outside 95% of its own priors, and "
-        "the draws follow the priors. To follow the values, pass priors=priors_around(scenario)."
+        f"The scenario's values of {format_list(uncovered)} lie outside the 95% intervals of its "
+        "own priors. The draws follow the priors. To centre them on the values, pass "
+        "priors=priors_around(scenario)."
     )
     return [warn(message)]
 

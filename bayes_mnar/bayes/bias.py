@@ -101,7 +101,7 @@ class BiasCurve:
     """The range of the outcome's mean."""
 
     def compute_bias(self, psi: Floats, expit: Expit = special.expit) -> Floats:
-        """Return the bias at each psi, as far as a follow-up can see it."""
+        """Return the part of the bias that a follow-up can estimate, at each psi."""
         return self.offset - self.missing_share * self.tilt(psi, expit)
 
     def solve_for_psi(self, bias: Floats) -> Floats:

@@ -52,40 +52,102 @@ def fit(
 ) -> Any:
     """Sample the posterior of the selection model, from data with missing outcomes.
 
+    The outcome has its family's density f(y | x), and its probability pi of being missing has
+    ``g(pi) = w'lam + z'psi``. Here w holds the covariate terms of the missingness model, and z the
+    terms that involve the outcome, so psi = 0 is MAR. Missing outcomes are integrated out. The
+    model treats the units as independent and equally weighted, so it ignores any survey design.
+
     Parameters
     ----------
     model : SelectionModel, str or list
-        The formulas, the link and the family. Several outcomes are a list of models, or a formula
-        such as ``"cost + visits ~ age"``, whose families are chosen from the data.
+        The formulas, the link and the family. For several outcomes, give a list of models or a
+        formula such as ``"cost + visits ~ age"``. The families of a formula are chosen from the
+        data. An outcome among several that cannot be fitted is left out, with a warning.
     data : pandas.DataFrame
         The study, with the outcome blank where it is missing.
     priors : dict, optional
-        ``{parameter: Prior}`` or ``{parameter: {term: Prior}}``, in the data's own units.
-        Terms without a prior get a weak default that does not depend on those units. Those
-        of one among several outcomes go under its name, as in ``{"cost": {"psi": prior}}``.
+        ``{parameter: Prior}`` or ``{parameter: {term: Prior}}``, in the data's own units. A PyMC
+        distribution such as ``pm.Normal.dist(0, 0.1)``, or a Bambi prior, can replace a `Prior`.
+        ``{"psi": "empirical"}`` selects a prior that was estimated from real missing data. With
+        several outcomes, put the priors of one under its name, as in ``{"cost": {"psi": prior}}``.
+        See the notes for the defaults.
     psi_from : {"follow-up", "all"}, default "follow-up"
-        The first lets psi learn from recovered outcomes alone, so here it keeps its prior. The
-        second lets it learn from the shape of the residuals too, and takes skewness for MNAR.
+        With ``"follow-up"`` the result is a cut posterior: only recovered outcomes inform psi, so
+        psi keeps its prior here, and the other parameters are drawn given psi. With ``"all"`` it
+        is the ordinary joint posterior, in which the shape of the residuals informs psi too. That
+        mistakes skewness for MNAR. It warns if the residuals fail the Jarque-Bera test at 1%, and
+        psi has moved by half a standard deviation of the cut posterior or its spread has halved.
     draws, chains, tune : int, default 500, 4 and 400
-        There are ``draws * chains`` draws in all. `tune` is the warm-up of a NUTS chain.
+        The draws per chain (at least 25), the chains, and the tuning steps of a NUTS chain (at
+        least 60). There are ``draws * chains`` draws in all, and at most 200,000.
     method : {"auto", "laplace", "nuts", "pymc"}, default "auto"
-        ``"laplace"`` corrects Laplace's approximation by Metropolis steps. ``"nuts"`` uses NUTS.
-        ``"auto"`` takes the first, and the second where the steps would be too slow. ``"pymc"``
-        compiles the PyMC models, and samples every step from them by NUTS.
+        The sampler.
+
+        - ``"laplace"``: Laplace's approximation, corrected by independence Metropolis steps. It
+          cannot be combined with ``psi_from="all"``.
+        - ``"nuts"``: nutpie's NUTS on a NumPy gradient, preconditioned by that approximation.
+        - ``"auto"``: ``"laplace"``, but ``"nuts"`` where the Metropolis steps would converge too
+          slowly, and always with ``psi_from="all"``.
+        - ``"pymc"``: nutpie's NUTS on the compiled PyMC models. Only this method compiles with
+          PyTensor, and it takes minutes where the others take seconds.
     seed : int, optional
-        Fixes the draws.
+        Makes the draws reproducible, on the same machine and library versions.
     drop_incomplete : bool, default False
         Leave out, and count, the rows with a missing or infinite covariate.
     progress : bool, optional
         Whether to show a progress bar. The default is to do so in a terminal or notebook.
     responded : str, optional
-        The yes-or-no column of who returned stage one. Only the others may be contacted.
+        The name of a yes-or-no column that says who returned stage one. Only the other units may
+        be contacted.
 
     Returns
     -------
     Posterior, Posteriors or SurvivalPosterior
-        The draws, for `robust_design` and `required_budget`. Those of a censored outcome, such as
-        ``"Surv(time, dead) ~ age"``, are of its survival model, and serve `required_budget`.
+        The draws, for `robust_design` and `required_budget`. Several outcomes give `Posteriors`.
+        A censored outcome, such as ``"Surv(time, dead) ~ age"``, gives a `SurvivalPosterior`. It
+        takes one prior, on psi, and neither `responded` nor `psi_from`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If NUTS, after a second run with smaller steps, still has a divergence, a bulk or tail
+        effective sample size below 400, or an R-hat above 1.01 (1.05 for the short chains given
+        psi). Also if Metropolis steps end more than 0.01 from the posterior in total variation.
+    MnarWarning
+        If in a tenth of the draws psi changes the log odds by more than 6 per residual standard
+        deviation, which suggests a prior in the wrong units. More than 60 is an error. For counts
+        and amounts, also if a tenth of the draws give the missing outcomes an unbounded mean.
+
+    Notes
+    -----
+    The default priors are set on centred and whitened terms, so they do not depend on the units
+    or the origin of any column. Below, s is the respondents' residual standard deviation, and k
+    is 1 for the logit link, 0.55 for probit and 0.71 for cloglog.
+
+    - ``beta``: Normal(0, 2.5 sd(y)) about the respondents' mean for a normal or Student-t outcome.
+      For other families, Normal(0, 2.5) about the respondents' overall level.
+    - ``sigma``: LogNormal(log s, 1). ``spread``: Normal(0, 1) about log s.
+    - ``nu``: LogNormal(log 10, 1). ``shape``: LogNormal(log 2, 2). ``steps``: LogNormal(0, 1.5).
+    - ``lam``: Normal(0, 2.5 k), with z centred on the respondents' regression.
+    - ``psi``: a change of s in the outcome changes the linear predictor by Normal(0, 0.5 k). The
+      terms of a vector psi share that variance.
+
+    A prior that you give for a term is its marginal prior. The other terms keep the default,
+    conditional on that term.
+
+    The default prior of psi is wide, and predicts about twice the power found with real missing
+    data. Under the empirical prior, a change of s changes the linear predictor by Student's t
+    with 3 degrees of freedom and scale 0.125 k. Its source studies are mostly American surveys,
+    whose outcomes seldom cause their own absence directly. For a sensitive item such as income,
+    specify your own prior.
+
+    Only psi may have a mixture or a fixed value as its prior, and not with ``psi_from="all"`` or
+    ``method="pymc"``. Each term of psi has the mixture independently of the others.
+
+    With more than 20,000 rows, ``"auto"`` does not switch to NUTS. The Metropolis steps given psi
+    are then skipped, with a note, if Laplace's approximation is within 0.05 of the exact posterior
+    in total variation. Outcome terms that are not linear in the outcome make a fit about ten times
+    as slow.
 
     References
     ----------
@@ -218,7 +280,7 @@ def fit_each_outcome(
     notes = [note for outcome_notes in notes_by_outcome.values() for note in outcome_notes]
     if _has_shared_psi_prior_in_units(priors):
         message = (
-            "The prior on psi is taken in each outcome's own units. To give one outcome a "
+            "The same prior on psi applies to every outcome, in its units. To give one outcome a "
             f"prior of its own, write priors={{{outcomes[0]!r}: {{'psi': ...}}}}."
         )
         notes.append(Note(message))
@@ -251,8 +313,8 @@ def _report_attempt(
     if not has_any_fit or not isinstance(result, FitError | DataError):
         raise result
     message = (
-        f"{outcome!r} could not be fitted, so the design and its figures leave it out. It can "
-        f"still be collected, tested and estimated. The cause: {result}"
+        f"{outcome!r} could not be fitted, so it is left out of the design and its predictions. "
+        f"It can still be collected, tested and estimated. The cause: {result}"
     )
     return [warn(message)]
 

@@ -43,7 +43,7 @@ from bayes_mnar.data.augmented_sample import AugmentedSample
 from bayes_mnar.data.residuals import describe_departure_from_family
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.errors import ModelError, warn
+from bayes_mnar.errors import ModelError, format_list, warn
 from bayes_mnar.estimators.imputations import Imputations
 from bayes_mnar.model.priors import Priors, PsiFrom, read_priors
 from bayes_mnar.model.selection import SelectionModel
@@ -64,9 +64,29 @@ _N_PRIOR_DRAWS = 10_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Result):
-    """Draws of the parameters in the data's own units, and how they were made.
+    """The posterior of a selection model, with its draws in the data's own units.
 
-    `fit`, `update` and `load_posterior` make one.
+    `fit`, `update` and `load_posterior` return one. Its table has a row for each parameter and
+    term, with the posterior mean, standard deviation and equal-tailed interval.
+
+    Attributes
+    ----------
+    draws : Draws
+        The draws of all chains, such as ``draws.psi`` and ``draws.beta``, with a row for each.
+    priors : dict
+        The priors that were specified. The other terms have the defaults of `fit`.
+    psi_from : {"follow-up", "all"}
+        ``"follow-up"`` for the cut posterior, and ``"all"`` for the joint posterior.
+    seed : int
+        The seed that reproduces the draws.
+    options : dict
+        The arguments ``draws``, ``chains``, ``tune`` and ``method`` of `fit`.
+    diagnostics : pandas.DataFrame
+        A row for each sampling step, with its ``sampler``, its ``chains`` and the ``steps`` in
+        each. NUTS reports ``r_hat``, ``ess`` (the smallest bulk or tail effective sample size) and
+        ``divergences``. Metropolis steps report their ``acceptance`` rate, and the estimated
+        total variation ``distance`` from the exact posterior, which they aim to bring below 0.003.
+        Each of their draws ends a chain of its own, so an R-hat from `idata` is uninformative.
 
     Examples
     --------
@@ -111,7 +131,7 @@ class Posterior(Result):
 
     @property
     def psi_is_prior(self) -> bool:
-        """Whether psi has learnt nothing from the data."""
+        """Whether psi still has its prior, as in a cut posterior before a follow-up."""
         return self.augmented is None and self.psi_from == "follow-up"
 
     # The summary.
@@ -121,7 +141,7 @@ class Posterior(Result):
         """The heading of the printout: the model, and the numbers of units."""
         n_respondents = len(self.study) - int(self.study.missing.sum())
         title = (
-            f"Posterior: {self.model.description}; {self.model.link} missingness on "
+            f"Posterior: {self.model.description}; {self.model.link} missingness model on "
             f"{self.model.missingness}; {len(self.study):,} units, {n_respondents:,} respondents"
         )
         if self.augmented is not None:
@@ -137,29 +157,38 @@ class Posterior(Result):
         return move_psi_first(self.to_frame())
 
     def conclusion(self) -> str:
-        """Say whether the interval of psi excludes 0, and what psi is learnt from."""
+        """Say whether the interval of psi excludes 0, and which data inform psi."""
         if self.psi_is_prior:
             return (
-                "Stage-one data cannot tell MNAR from MAR, so psi keeps its prior. The other "
-                "parameters are fitted given each value of psi."
+                "Stage-one data cannot distinguish MNAR from MAR, so psi keeps its prior, and the "
+                "other parameters are fitted given each value of psi."
             )
         psi = self.to_frame().loc["psi"]
         nonzero_terms = psi.index[(psi["2.5%"] > 0) | (psi["97.5%"] < 0)]
         if len(nonzero_terms):
-            terms = ", ".join(nonzero_terms)
-            text = f"The 95% interval of psi excludes 0 for {terms}, which points to MNAR."
+            terms = format_list(nonzero_terms, 4)
+            result = f"The 95% interval of psi excludes 0 for {terms}, which is evidence of MNAR."
         else:
-            text = "The 95% interval of psi includes 0, which does not show that the data are MAR."
+            result = "The 95% interval of psi includes 0, but that does not establish MAR."
+        sentences = [result, *self._list_key_sentences()]
+        if self.psi_from == "follow-up":
+            sentences.append("The follow-up alone informs psi.")
+        return " ".join(sentences)
+
+    def _list_key_sentences(self) -> list[str]:
+        if self.psi_is_prior:
+            return []
+        sentences = []
         if any(component.is_mar for _, component in self.prior.components):
             probability = np.mean(~self.draws.psi.any(axis=1))
             prior_probability = np.mean(~self.prior_of_psi.any(axis=1))
-            text += (
-                f" The probability of MAR is {probability:.3f}, against {prior_probability:.3f} "
+            sentences.append(
+                f"The probability of MAR is {probability:.3f}, against {prior_probability:.3f} "
                 "under the prior."
             )
-        if self.psi_from == "follow-up":
-            return f"{text} psi is learnt from the follow-up alone."
-        return f"{text} psi is learnt from the outcome's model too."
+        if self.psi_from == "all":
+            sentences.append("The estimate of psi depends on the outcome's assumed distribution.")
+        return sentences
 
     def plot(self, ax: Axes | None = None, parameter: str = "psi", term: str | None = None) -> Axes:
         """Plot the posterior of one term, by default the first of psi beside its prior."""
@@ -168,36 +197,88 @@ class Posterior(Result):
     # Evidence on MAR.
 
     def negligible(self, within: NegligibleRanges) -> Negligible:
-        """Compute the probability that psi is `within` a bound of 0, or within ``(low, high)``.
+        """Compute the posterior probability that psi is negligibly small.
 
-        A vector psi needs ``{term: bound or range}``, in the units of each term.
+        Parameters
+        ----------
+        within : float, tuple or dict
+            A bound on the absolute value of psi, or a range ``(low, high)`` that contains 0. It is
+            in the units of psi: ``log(1.1) / 10`` is an odds ratio of 1.1 per ten points. A vector
+            psi needs ``{term: bound or range}`` for every term.
+
+        Returns
+        -------
+        Negligible
+            The posterior and the prior probability of that range.
         """
         return compute_negligible_probability(self, within)
 
     def bayes_factor(self, priors: Mapping[str, Any] | None = None) -> BayesFactor:
-        """Weigh MNAR against MAR, under the fitted prior of psi, several widths, and `priors`.
+        """Compute the Bayes factor of MNAR against MAR (psi = 0), after a follow-up.
 
-        `priors` gives further priors of psi, each under a name of your choice.
+        It uses the likelihood of the augmented sample alone, so the outcome model plays no part,
+        and it is estimated by importance sampling. A point mass at psi = 0 is left out of a prior.
+
+        Parameters
+        ----------
+        priors : dict, optional
+            Further priors of psi to compare, each under a name of your choice.
+
+        Returns
+        -------
+        BayesFactor
+            The Bayes factor under the fitted prior, those priors, and seven normal priors.
         """
         return compute_bayes_factor(self, priors)
 
     # Estimates and imputations.
 
     def corrected(self, level: float = 0.95, *, robust: bool = True) -> CorrectedEstimates:
-        """Estimate the outcome's mean and the regression, beside their values if psi were 0.
+        """Estimate the population mean and the regression, corrected for MNAR and under MAR.
 
-        A `robust` mean is adjusted by the respondents' own errors, weighted by their odds of being
-        missing, so that it rests on the mechanism and little on the regression. Otherwise it is
-        the mean that the imputations give. The choice applies to the answer under MAR too.
+        The MAR estimates come from the same model and outcomes, including the recovered ones, with
+        psi = 0. The corrected regression depends on the family, and a note says if that fits
+        poorly. A warning counts the missing units whose covariates lie outside the range of the
+        units with known outcomes. `estimate` needs none of these assumptions.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability of the equal-tailed intervals.
+        robust : bool, default True
+            The mean imputes each unknown outcome by E[y | x, M = 1]. If True, it adds an estimate
+            of the bias of that imputation, from the respondents' residuals weighted by their odds
+            of being missing and not recovered. It then depends little on the regression. Those
+            weights are reduced where P(M = 1 | x) exceeds 0.91. The MAR mean is treated likewise.
+
+        Returns
+        -------
+        CorrectedEstimates
+            Both sets of estimates, with intervals.
         """
         return compute_corrected_estimates(self, level, robust=robust)
 
     def impute(
         self, count: int = 20, *, seed: int | None = None, data: pd.DataFrame | None = None
     ) -> Imputations:
-        """Draw `count` completed data sets. Left out, the seed is the fit's.
+        """Draw completed data sets for multiple imputation, each from its own posterior draw.
 
-        With the `data` that were fitted, each set keeps their id and their other columns.
+        The imputed values follow the model's family, so they may lie outside the observed range.
+
+        Parameters
+        ----------
+        count : int, default 20
+            The number of data sets, which cannot exceed the number of draws.
+        seed : int, optional
+            The default is the seed of the fit.
+        data : pandas.DataFrame, optional
+            The table that was fitted, with its rows in order. Each data set then keeps the id and
+            the other columns. Otherwise it has the model's columns and the data's index.
+
+        Returns
+        -------
+        Imputations
+            A sequence of data frames.
         """
         seed = self.seed if seed is None else resolve_seed(seed)
         return impute_from_posterior(self, count, seed, data)
@@ -205,13 +286,17 @@ class Posterior(Result):
     # Checks of the model, and sensitivity to the priors.
 
     def predictive_check(self, replicates: int = 400) -> PredictiveCheck:
-        """Compare the study with `replicates` that the posterior generates."""
+        """Run a posterior predictive check, with at least 200 `replicates` of the study.
+
+        It compares the missing rates, the respondents' residuals, and the residuals of any
+        recovered units. A study of more than 20,000 rows is checked on a random subset.
+        """
         return run_predictive_check(self, replicates, self.seed)
 
     def refit(self, priors: Mapping[str, Any] | None = None, **changes: Any) -> Posterior:
         """Fit again with `priors` in place of the stated ones, or with other options of `fit`.
 
-        Left out, the priors stay as they are. ``priors={}`` gives the defaults.
+        By default the priors are unchanged. ``priors={}`` gives the defaults.
         """
         options = {"psi_from": self.psi_from, "seed": self.seed, **self.options, **changes}
         new_priors = self.priors if priors is None else priors
@@ -220,14 +305,27 @@ class Posterior(Result):
         return replace(refitted, notes=(*data_notes, *refitted.own_notes))
 
     def reweighting(self, priors: Mapping[str, Any]) -> tuple[Floats, float]:
-        """Return normalised weights with which the draws stand for ``refit(priors)``, and Pareto k.
+        """Approximate ``refit(priors)`` by Pareto-smoothed importance sampling.
 
-        Refit where k is above 0.7. It is infinite where the draws do not reach the new posterior.
+        Returns
+        -------
+        weights : numpy.ndarray
+            A normalised weight for each draw. In a cut posterior, the weights for the other
+            parameters are normalised at each value of psi, so that their priors do not affect psi.
+        pareto_k : float
+            Refit if this is above 0.7. It is inf if either prior is a mixture or a fixed value, if
+            the new prior allows values that the old one excludes, if more than about 0.5% of the
+            new distribution of psi lies beyond the draws, or if the effective sample size is
+            below 50.
         """
         return compute_importance_weights(self, read_priors(priors))
 
     def power_scaling(self) -> PowerScaling:
-        """Find which terms depend on their priors, by ArviZ's power-scaling."""
+        """Measure each term's sensitivity to the priors, by ArviZ's power-scaling.
+
+        Unlike ArviZ's own functions on `idata`, this method is also valid for a cut posterior. A
+        prior with a point mass is refused.
+        """
         return compute_power_scaling(self)
 
     def log_prior(self, priors: Mapping[str, Any] | None = None) -> Floats:
@@ -242,7 +340,25 @@ class Posterior(Result):
 
     @property
     def idata(self) -> ArvizData:
-        """The draws for ArviZ, and for PyMC's own functions on `pymc_model`."""
+        """The draws for ArviZ: an InferenceData in ArviZ 0.23, and a DataTree in ArviZ 1.
+
+        It has these groups:
+
+        - ``posterior``: ``beta``, the family's parameters, ``lam`` and ``psi``, in the data's
+          units. A parameter whose terms have different kinds of prior also has its components,
+          such as ``lam_part[x]``, which PyMC needs.
+        - ``prior``: 2,000 prior draws of the same variables.
+        - ``observed_data`` and ``posterior_predictive``: the known outcomes as ``outcome``, and 20
+          to 200 replicates. They are drawn given the covariates and the missingness indicator,
+          since under MNAR the respondents do not follow f(y | x). Labels appear as their scores.
+        - ``log_likelihood``: each unit's whole contribution as ``unit``, for ``az.loo``. It is on
+          the outcome's original scale, so ``az.compare`` can compare ``y ~ x`` and ``log(y) ~ x``.
+        - ``log_prior``: each parameter's log density. ArviZ's power-scaling is valid with it only
+          for ``psi_from="all"``. Otherwise use `power_scaling`.
+
+        ``log_likelihood`` and ``posterior_predictive`` are omitted if draws times rows exceeds 20
+        million.
+        """
         cache = vars(self)  # The dataclass is frozen, so its dictionary is written directly.
         if "_idata" in cache:
             cache["_idata"] = restore_log_likelihood(cache["_idata"], self)
@@ -252,10 +368,17 @@ class Posterior(Result):
 
     @cached_property
     def pymc_model(self) -> pm.Model:
-        """The joint `pm.Model`. Sampled as it stands, it gives the posterior of psi_from="all"."""
+        """The joint PyMC model, whose own posterior is that of ``psi_from="all"``.
+
+        It has the variables of `SelectionModel.to_pymc`, and works with `idata` in
+        ``pm.sample_posterior_predictive``, ``pm.sample_prior_predictive`` and
+        ``pm.compute_log_likelihood``. PyMC's predictive groups replace those in `idata`, and draw
+        ``outcome`` given the covariates alone. PyMC's log likelihood has three variables, so
+        `idata` keeps its own. The model is not available for a prior with a point mass.
+        """
         if self.prior.has_point_mass:
             raise ModelError(
-                "A prior with a point mass has no density in this model's variables. Use "
+                "pymc_model is not available for a prior with a point mass. Use "
                 "model.to_pymc(data, priors)."
             )
         observed = self.observations
@@ -268,7 +391,12 @@ class Posterior(Result):
             )
 
     def save(self, path: FilePath, overwrite: bool = False) -> Path:  # noqa: FBT001, FBT002
-        """Write a netCDF file for `load_posterior`. It holds the study's rows."""
+        """Write a netCDF file for `load_posterior`, and return its path.
+
+        The file contains the study's rows, so it is as confidential as the data. It is written
+        atomically, contains no pickle, and can also be read by ``arviz.from_netcdf``. An existing
+        file is replaced only with ``overwrite=True``.
+        """
         return write_posterior(self, path, overwrite=overwrite)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -329,7 +457,7 @@ class Posterior(Result):
         """The notes of a result that rests on psi."""
         if not self.psi_is_prior:
             return self.notes
-        note = "There has been no follow-up, so what this says of MNAR is the prior of psi."
+        note = "There has been no follow-up, so psi keeps its prior."
         return (*self.notes, note)
 
     @property
@@ -342,8 +470,8 @@ class Posterior(Result):
         departure = describe_departure_from_family(self.study)
         if departure:
             notes.append(
-                f"Unseen outcomes are taken as {self.model.family} given x, but {departure}. Try "
-                "another family or a transform."
+                f"The missing outcomes are assumed to be {self.model.family} given the covariates, "
+                f"but {departure}. Try another family or a transform."
             )
         for note in self.notes:
             if as_note(note).kind == Kind.POSTERIOR_ONLY:
@@ -355,7 +483,10 @@ class Posterior(Result):
 
 
 def load_posterior(path: FilePath) -> Posterior:
-    """Open a stored posterior. No code in the file is run.
+    """Open a saved posterior, under either ArviZ 0.23 or ArviZ 1.
+
+    No code in the file is run. A file that is damaged, edited or in a newer format is refused.
+    Index labels other than numbers, text and dates are restored as text.
 
     Parameters
     ----------

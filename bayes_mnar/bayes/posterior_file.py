@@ -162,18 +162,18 @@ def read_posterior_fields(path: Path) -> PosteriorFields:
     except (FileError, LimitError):
         raise
     except PermissionError as error:
-        raise FileError(f"{path} may not be read. Check its permissions.") from error
+        raise FileError(f"{path} cannot be read. Check its permissions.") from error
     except (OSError, RuntimeError, ValueError, TypeError, LookupError, AttributeError) as error:
         raise FileError(
             f"{path} is damaged, edited or not a saved posterior ({error}). Restore the file "
-            "that Posterior.save wrote, or fit again."
+            "that save() wrote, or fit again."
         ) from error
 
 
 def _require_format(path: Path, attrs: JsonObject) -> None:
-    """Refuse a file that is no saved posterior, or that a later release wrote."""
+    """Refuse a file that is not a saved posterior, or that a later release wrote."""
     if attrs.get("format") != FORMAT:
-        raise FileError(f"{path} is not a saved posterior. Give a file that Posterior.save wrote.")
+        raise FileError(f"{path} is not a saved posterior. Give a file that save() wrote.")
     if attrs["format_version"] > FORMAT_VERSION:
         raise FileError(
             f"{path} has format version {attrs['format_version']}, and this release reads up to "

@@ -59,8 +59,8 @@ def read_psi_prior(priors: Mapping[str, Any] | None) -> Prior:
     if set(stated) - {"psi"} or not isinstance(prior, Prior):
         raise ModelError(
             "A censored outcome takes one prior, on psi, the log of the hazard ratio after loss. "
-            "For a ratio of about 3, give priors={'psi': Prior('Normal', mu=1.1, sigma=0.5)} "
-            "(--psi-prior 1.1 0.5). The empirical prior is for other outcomes."
+            "For a ratio of about 3, give priors={'psi': Prior('Normal', mu=1.1, sigma=0.5)}. "
+            "The empirical prior does not apply to censored outcomes."
         )
     return prior.for_each("psi", ("psi",))["psi"]
 
@@ -111,7 +111,16 @@ def _measure_scales(lost: LostPatients) -> Floats:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SurvivalPosterior(Result):
-    """The posterior of a cohort's hazard in care, with the prior of the hazard ratio after loss."""
+    """The posterior of a cohort's survival model, as `fit` returns it for a censored outcome.
+
+    The model is piecewise exponential. Pass the result to `required_budget` to plan a tracing
+    study. The table gives the mean, standard deviation and 90% interval of these parameters:
+
+    - ``beta``: the log hazard ratio per unit of each term.
+    - ``log_hazard``: the log hazard in care in each time interval, at the covariates' means.
+    - ``psi``: the log hazard ratio after loss to follow-up. It keeps its prior, which by default
+      is Normal(log 2, 0.8): a ratio of 2, with a 90% interval of 0.54 to 7.5.
+    """
 
     lost: LostPatients
     parameters: Floats
@@ -189,12 +198,18 @@ class SurvivalPosterior(Result):
         )
 
     def conclusion(self) -> str:
-        """Say what the cohort holds, and what the prior says of the lost."""
-        return (
+        """Count the events and the lost patients, and describe the prior of psi."""
+        counts = (
             f"Of {len(self.study):,} patients, {np.sum(self.study.raw == EVENT):,} had the event "
-            f"and {self.study.missing.sum():,} are lost. {describe_psi_prior(self.psi_prior)} "
-            "Only tracing can add to that."
+            f"and {self.study.missing.sum():,} are lost to follow-up."
         )
+        return " ".join([counts, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
+        return [
+            "psi, the log hazard ratio after loss, keeps its prior until lost patients are traced.",
+            describe_psi_prior(self.psi_prior),
+        ]
 
 
 def describe_psi_prior(prior: Prior) -> str:
@@ -202,7 +217,7 @@ def describe_psi_prior(prior: Prior) -> str:
     ratios = np.exp(prior.law.ppf(np.array([0.05, 0.5, 0.95])))
     low, median, high = (format_number(float(ratio), digits=2) for ratio in ratios)
     return (
-        f"The prior puts the hazard ratio after loss at {median}, and with probability 0.9 from "
+        f"The prior median of the hazard ratio after loss is {median}, with a 90% interval of "
         f"{format_interval(low, high)}."
     )
 
@@ -281,9 +296,8 @@ def _sample_with_pymc(
     lost: LostPatients, n_draws: int, n_chains: int, tune: int, rng: np.random.Generator
 ) -> Floats:
     """Sample the hazard in care from the PyMC model by NUTS, and refuse chains that disagree."""
-    model = build_survival_model(
-        lost, _build_default_psi_prior()
-    )  # psi is independent of the others.
+    # psi is independent of the other parameters, so any prior for it will do.
+    model = build_survival_model(lost, _build_default_psi_prior())
     with compat.pymc_session():
         import pymc as pm
 
@@ -302,5 +316,7 @@ def _sample_with_pymc(
     parameters = np.concatenate([posterior[name].to_numpy() for name in names], axis=2)
     r_hat = compat.diagnose_mixing(parameters).r_hat
     if not r_hat < _MAX_R_HAT:
-        raise FitError(f"The chains disagree (R-hat {r_hat:.3g}). Give more draws= and tune=.")
+        raise FitError(
+            f"The chains have not converged (R-hat is {r_hat:.3g}). Increase draws= and tune=."
+        )
     return parameters

@@ -48,7 +48,10 @@ class Trace:
         runs = [_read_run(result) for result in results]
         shapes = {(run.sizes["chain"], run.sizes["draw"]) for run in runs}
         if len(shapes) > 1:
-            raise ModelError("The runs count equally, so give each the same chains and draws.")
+            raise ModelError(
+                "The runs differ in size, but are weighted equally. Sample each with the same "
+                "chains and draws."
+            )
         return cls(runs, [_count_divergences(result) for result in results])
 
     @property
@@ -122,7 +125,7 @@ class Trace:
         draws = np.vstack([_read_terms(run, parameter, optional_terms) for run in self.runs])
         if parameter.is_positive and (draws <= 0).any():
             raise ModelError(
-                f"{parameter.name} must be above 0 in every draw. Give it, not its logarithm."
+                f"{parameter.name} must be above 0 in every draw. Do not pass its logarithm."
             )
         return draws[:, 0] if parameter.terms is None else draws
 
@@ -133,7 +136,7 @@ class Trace:
             draws, labels = _read_variable(run, name)
             if labels is None or len(set(labels)) < len(labels):
                 raise ModelError(
-                    f"{name} does not say which effect is whose. Give it dims={column!r}, with "
+                    f"{name} needs a distinct label for each group. Give it dims={column!r}, with "
                     "each value of that column once in the model's coords."
                 )
             # A level that matches no label may still match one as text.
@@ -183,24 +186,24 @@ def _is_rescaled_copy(first: DataArray, second: DataArray) -> bool:
 
 
 def _warn_of_faults(diagnostics: pd.DataFrame) -> list[Note]:
-    """Warn if the runs' largest R-hat, total effective size or divergences show a fault."""
+    """Warn of a high R-hat in any run, a low total effective sample size, or divergences."""
     r_hat = diagnostics["r_hat"].max(skipna=False)
     ess = diagnostics["ess"].sum(skipna=False)
     n_divergences = diagnostics["divergences"].sum()
     max_r_hat = 1 + (_MAX_R_HAT - 1) * min(len(diagnostics), _MAX_RUNS_CREDITED) ** 0.5
     faults = []
     if np.isnan(r_hat):
-        faults.append("the chains are too short to judge, or never moved")
+        faults.append("they are too short to diagnose, or never moved")
     if r_hat > max_r_hat:
-        faults.append(f"R-hat is {r_hat:.3f} (at most {max_r_hat:.3g} is wanted)")
+        faults.append(f"R-hat is {r_hat:.3f} (above {max_r_hat:.3g})")
     if ess < _MIN_ESS:
-        faults.append(f"the effective size is {ess:,.0f} (at least {_MIN_ESS})")
+        faults.append(f"the effective sample size is {ess:,.0f} (below {_MIN_ESS})")
     if n_divergences:
-        faults.append(f"there were {n_divergences:,} divergences")
+        faults.append(f"the number of divergences is {n_divergences:,}")
     if not faults:
         return []
     message = (
-        f"The chains may not have converged: {'; '.join(faults)}. "
+        f"The chains may not have converged: {', and '.join(faults)}. "
         "Sample again with more draws and tuning, or a higher target_accept."
     )
     return [warn(message, ConvergenceWarning)]
@@ -218,7 +221,7 @@ def _read_run(idata: object) -> Dataset:
     if not isinstance(posterior, xarray.Dataset) or not set(SAMPLE_DIMS) <= set(posterior.dims):
         raise ModelError(
             f"This {type(idata).__name__} holds no posterior draws by chain and draw. Pass the "
-            "result of pm.sample. For predictive draws of the outcome, use from_predictive."
+            "result of pm.sample(). For predictive draws of the outcome, use from_predictive()."
         )
     sample_sizes = {name: posterior.sizes[name] for name in SAMPLE_DIMS}
     constant_data = _as_dataset(getattr(idata, "constant_data", None))

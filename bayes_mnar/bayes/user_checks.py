@@ -26,7 +26,7 @@ from bayes_mnar.parameter_draws.draws import Draws
 
 HOW_TO_HOLD_PSI = (
     "To keep psi at its prior, sample pm.do(model, {'psi': [value]}) for several values from the "
-    "prior, and pass the list of results to from_pymc."
+    "prior, and pass the list of results to from_pymc()."
 )
 _N_DRAWS_FOR_MEANS = 20
 _MAX_ROWS = 5000
@@ -66,14 +66,14 @@ def check_draws_against_data(draws: Draws, unused_names: Collection[str]) -> lis
     if foreign:
         raise ModelError(
             f"The draws have {format_list(foreign)}, which family={study.model.family!r} lacks, "
-            f"and do not fit without it. {misfit}. {_advise_on_family(foreign)}"
+            f"and they do not fit the data without it. {misfit}. {_advise_on_family(foreign)}"
         )
     if notes:  # Wrong means widen the residuals, and that is no second fault.
         return notes
     message = (
-        f"{misfit}, so the predicted power and standard error may be far off. Check that the "
-        f"PyMC model has the {study.model.family} family, and no terms that the formulas lack. "
-        "For a distribution of your own, use from_predictive."
+        "The draws misfit the outcome's distribution, so the predicted power and standard error "
+        f"may be wrong. {misfit}. Match the PyMC model to family={study.model.family!r} and the "
+        "formulas, or use from_predictive()."
     )
     return [warn(message)]
 
@@ -89,7 +89,7 @@ def _advise_on_family(parameter_names: Collection[str]) -> str:
         arguments = ["spread="]
     return (
         f"Give the SelectionModel {' or '.join(arguments) or 'the family of the PyMC model'}. If "
-        "the variable is no parameter of the outcome's distribution, rename it."
+        "the variable is not a parameter of the outcome's distribution, rename it."
     )
 
 
@@ -134,9 +134,8 @@ def _check_means(units: Units, y: Floats, predicted: _StageOnePrediction) -> lis
         return []
     message = (
         f"The draws do not predict {' or '.join(failures)}, so a design from them would mislead. "
-        "Check that they come from these data, that the coefficients are in the data's own units "
-        "(not for centred or scaled columns), and that lam and psi describe being missing, not "
-        "responding."
+        "Check that they come from these data, that the coefficients are for uncentred and "
+        "unscaled columns, and that lam and psi model being missing rather than responding."
     )
     return [warn(message)]
 
@@ -183,10 +182,10 @@ def _describe_spread_and_tails(
 
     clauses = []
     if _departs_from_replicates(spread, _MAX_SPREAD_RATIO):
-        clauses.append(f"have {spread[0] / spread[1:].mean():.2f} times the spread of the draws")
+        clauses.append(f"have {spread[0] / spread[1:].mean():.2f} times the predicted spread")
     if _departs_from_replicates(tail_share, _MAX_TAIL_RATIO):
         clauses.append(
-            f"have {tail_share[0]:.1%} in the tails where the draws have "
+            f"have {tail_share[0]:.1%} in the tails, against a predicted "
             f"{tail_share[1:].mean():.1%}"
         )
     return clauses
@@ -222,7 +221,7 @@ def describe_unused_variables(
     if foreign:
         message = (
             f"The draws have {format_list(foreign)}, which family={study.model.family!r} lacks, so "
-            f"that was not used. {_advise_on_family(foreign)}"
+            f"it was not used. {_advise_on_family(foreign)}"
         )
         notes.append(warn(message))
     if group_by_name:
@@ -230,15 +229,15 @@ def describe_unused_variables(
         message = (
             f"The variables {format_list(group_by_name, _MAX_NAMES_SHOWN)} differ by "
             f"{format_list(columns)}, but were not used. Name the effects of those groups "
-            f"beta_{columns[0]} in the outcome and lam_{columns[0]} in the mechanism."
+            f"beta_{columns[0]} in the outcome model and lam_{columns[0]} in the missingness model."
         )
         notes.append(warn(message))
     if vectors:
         message = (
-            f"The variables {format_list(vectors, _MAX_NAMES_SHOWN)} were not used. If they enter "
-            "the outcome or the mechanism, the draws describe another model than yours. Write "
-            "slopes that differ by group as terms of the formula, as in x:C(site), and put their "
-            "draws in beta or lam. Effects of groups need their column in the data."
+            f"The variables {format_list(vectors, _MAX_NAMES_SHOWN)} were not used. The design "
+            "ignores any effect that they have. Write group-specific slopes as formula terms, such "
+            "as x:C(site), with their draws in beta or lam. For group effects, add the grouping "
+            "column to the data."
         )
         notes.append(warn(message))
     if harmless:
@@ -264,16 +263,20 @@ def check_psi(
     if not departure:
         return []
     if augmented is None:
-        reference, remedy = "its prior", HOW_TO_HOLD_PSI
+        reference = "its prior"
+        remedy = "Hold psi at its prior with pm.do()."
     else:
-        reference = "what its prior and the follow-up say"
-        remedy = "Compare it with update, whose psi learns from the follow-up alone."
+        reference = "what its prior and the follow-up imply"
+        remedy = "Compare it with update(), in which only the follow-up informs psi."
     message = (
-        f"The draws of psi lie far from {reference}, and {departure}. A joint model takes any such "
-        f"shape for MNAR, so this psi may be an artefact. {remedy} If the model's prior is not the "
-        "default, state it in priors=."
+        "The estimate of psi may be an artefact, because a joint model mistakes non-normal "
+        f"residuals for MNAR. It lies far from {reference}, and {departure}. {remedy}"
     )
-    return [warn(message)]
+    explanation = Note(
+        "The draws of psi were compared with the prior in priors=, or else with the default prior. "
+        "If your model has another prior, pass it in priors=."
+    )
+    return [warn(message), explanation]
 
 
 def _draw_psi_without_outcome_model(prior: JointPrior, augmented: AugmentedSample | None) -> Floats:

@@ -60,7 +60,20 @@ _MAX_CACHED_NUMBERS = 30_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PredictivePosterior(UserPosterior):
-    """Draws of psi from its prior, and of lam given psi, over the user's own predictions."""
+    """Draws of the missingness model, given your own predictions, from `from_predictive`.
+
+    psi is drawn from its prior, and lam from its posterior given psi. The table has the mean,
+    standard deviation and equal-tailed interval of each of their terms.
+
+    Attributes
+    ----------
+    draws : PredictiveDraws
+        The draws, as ``draws.psi`` and ``draws.lam``.
+    priors : dict
+        The priors that were specified.
+    seed : int
+        The seed that reproduces the draws.
+    """
 
     draws: PredictiveDraws
     priors: Priors
@@ -75,15 +88,15 @@ class PredictivePosterior(UserPosterior):
         """The heading of the printout."""
         return (
             f"Posterior from {self.draws.respondents.n_draws:,} predictive draws of "
-            f"{self.model.outcome!r} for each of {self.draws.n:,} units; logit missingness on "
-            f"{self.model.missingness}"
+            f"{self.model.outcome!r} for each of {self.draws.n:,} units; logit missingness "
+            f"model on {self.model.missingness}"
         )
 
     def conclusion(self) -> str:
         """Say what was fitted, and whether the predictive draws were pooled."""
         text = (
-            "Your model describes the respondents, and says nothing of psi, which keeps its prior. "
-            "lam is fitted given each value of psi."
+            "Your model describes only the respondents, so psi keeps its prior, and lam is fitted "
+            "given each value of psi."
         )
         respondents = self.draws.respondents
         if respondents.is_pooled:
@@ -120,6 +133,13 @@ def from_predictive(
 ) -> PredictivePosterior:
     """Plan from any model of the respondents, such as a hierarchical, hurdle or Bambi model.
 
+    Under the logit link, the missing outcomes have the respondents' distribution times
+    ``exp(z'psi)``, normalised. One fit of your model therefore serves every prior on psi. Up to 30
+    distinct predicted values are kept as they are. Otherwise the draws are pooled in 32 bins.
+
+    The test and the estimates do not use your model, so name all its covariates and groups in
+    `model` too. A plan stores only `model`, so `update` uses that family, with a warning.
+
     Parameters
     ----------
     model : SelectionModel
@@ -129,15 +149,18 @@ def from_predictive(
         The study, with the outcome blank where it is missing.
     predicted : array of shape (draws, rows), DataArray or ArviZ data
         Predictive draws of the outcome, in its column's units, for every row of `data`, from a
-        model that was fitted to the respondents. Rows are matched by position, or by the data's
-        index if they are labelled with it. Category codes, which Bambi gives for a binary or
-        ordinal outcome, are matched to the outcome's levels, with a note.
+        model that was fitted to the respondents. Use 500 or more draws. ArviZ data need a
+        ``predictions`` or ``posterior_predictive`` group. Rows are matched by position, or by the
+        data's index if they are labelled with it. Category codes, which Bambi gives for a binary
+        or ordinal outcome, are matched to the outcome's levels, with a note. The match is exact if
+        the ArviZ data contain ``observed_data``. Otherwise the usual coding that best predicts the
+        respondents is assumed.
     priors : dict, optional
         Priors for ``"psi"`` and ``"lam"``, as for `fit`.
     draws : int, default 400
         The number of draws of psi and lam.
     seed : int, optional
-        Fixes those draws.
+        Makes those draws reproducible.
     drop_incomplete : bool, default False
         Leave out, and count, the rows with a missing covariate.
 
@@ -146,6 +169,25 @@ def from_predictive(
     PredictivePosterior
         A source for `robust_design`, `compare_designs`, `prior_sensitivity`, `required_budget`
         and `simulate_power`.
+
+    Raises
+    ------
+    MnarError
+        If the predictions have the wrong number of rows, order or scale, or are draws of the mean
+        rather than of the outcome. A wrong order is detected only if they vary between rows.
+
+    Warns
+    -----
+    MnarWarning
+        In these cases. The first two can invalidate the test, so its result repeats them.
+
+        - The predictions explain who is missing beyond the missingness model (p < 0.01). Add the
+          terms of your model to the formula.
+        - About 8% or more of a respondent's prediction comes from that respondent's own outcome,
+          as with trees or tiny groups. Use out-of-fold draws.
+        - The tails are so heavy that, for over 2% of the rows and values of psi, the reweighted
+          draws have an effective sample size below 10.
+        - The draws of lam have not converged.
 
     References
     ----------
@@ -168,8 +210,8 @@ def from_predictive(
     """
     if not require_model(model).g.is_logit:
         raise ModelError(
-            f"from_predictive needs the logit link, not {model.link}: only there do the missing "
-            "outcomes follow from the respondents' by reweighting. Use link='logit', or fit()."
+            f"from_predictive() needs the logit link, not {model.link}, to derive the missing "
+            "outcomes' distribution from the respondents'. Use link='logit', or fit()."
         )
     data = as_pandas(data)
     study = read_study(model, data, drop_incomplete=drop_incomplete)
@@ -221,16 +263,16 @@ def _fit_missingness_model(
     fit_notes = _check_for_heavy_tails(draws)
     if not (approximation.converged and run.distance < 5 * metropolis.MAX_DISTANCE):
         message = (
-            f"The draws of lam may be off by {run.distance:.0%} in total variation. Look for a "
-            "category with almost no missing units or respondents, and merge it or drop its "
-            "interactions. The design may be a poor one, but the test and the estimates stay valid."
+            f"The draws of lam are inaccurate ({run.distance:.0%} in total variation), so the "
+            "design may be inefficient. The test and the estimates stay valid. Merge any category "
+            "with almost no missing units or respondents, or drop its interactions."
         )
         fit_notes.append(warn(message, ConvergenceWarning))
     return PredictivePosterior(draws, stated_priors, seed, (*data_notes, *fit_notes), data_notes)
 
 
 def _check_for_omitted_terms(study: Study, predictions: Floats) -> list[Note]:
-    """Warn if the mean predictions tell who is missing where w does not, as group effects can.
+    """Warn if the mean predictions explain missingness beyond the missingness model's covariates.
 
     The test of MNAR would credit that to the outcome. `predictions` has the shape (draws, units).
     """
@@ -240,14 +282,13 @@ def _check_for_omitted_terms(study: Study, predictions: Floats) -> list[Note]:
             build_binary_sample(study, slice(None), study.units.w, mean_prediction)
         ).pvalue
     except FitError:
-        return []  # The check of w fails likewise, and says so.
+        return []  # The lack-of-fit check fails likewise, and reports it.
     if not pvalue < _OMITTED_TERM_LEVEL:
         return []
     message = (
-        "Your predictions tell who is missing beyond the missingness model "
-        f"({state_pvalue(pvalue)}). So your model holds something that it lacks, such as effects "
-        "of groups, and the test can take that for MNAR. Add those columns to the "
-        "SelectionModel's formula, as in C(site), or name sampled groups with "
+        "Your predictions explain who is missing beyond the missingness model "
+        f"({state_pvalue(pvalue)}), which the test can mistake for MNAR. Add your model's other "
+        "covariates and groups to the formula, as in C(site), or declare sampled groups with "
         "survey=Survey(cluster=...)."
     )
     return [warn(message, kind=Kind.OMITTED)]
@@ -263,11 +304,10 @@ def _check_for_heavy_tails(draws: PredictiveDraws) -> list[Note]:
     if share_dominated <= _MAX_SHARE_DOMINATED:
         return []
     message = (
-        f"Heavy tails: in {share_dominated:.0%} of the pairs of a row and a value of psi, the "
-        f"missing outcome rests on an effective number of under {min_effective:.0f} predictive "
-        "draws. The test stays valid, but the design and its predicted power depend on chance. "
-        "Narrow the prior of psi, or let missingness depend on a transform such as log1p of the "
-        "outcome."
+        "Heavy tails in the predictions make the design and its predicted power noisy, though the "
+        f"test stays valid. The effective sample size is below {min_effective:.0f} in "
+        f"{share_dominated:.0%} of the reweighted predictions. Narrow the prior of psi, or use "
+        "log1p of the outcome in missingness=."
     )
     return [warn(message)]
 

@@ -84,7 +84,21 @@ class FollowedUpStudy(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PymcPosterior(UserPosterior):
-    """Draws of the selection model's parameters from the user's own PyMC model."""
+    """Draws of the selection model from your own PyMC model, as `from_pymc` returns them.
+
+    The table has each term's mean, standard deviation and equal-tailed interval.
+
+    Attributes
+    ----------
+    draws : Draws
+        The draws of all runs, such as ``draws.psi`` and ``draws.beta``.
+    priors : dict
+        The priors that were declared in `from_pymc`.
+    diagnostics : pandas.DataFrame
+        A row for each run: its ``chains``, the ``steps`` in each, the largest ``r_hat``, the
+        smallest bulk or tail ``ess``, the ``divergences``, and ``psi held``, which is True if psi
+        was fixed or came from a cut posterior.
+    """
 
     draws: Draws
     priors: Priors
@@ -104,7 +118,7 @@ class PymcPosterior(UserPosterior):
         """The heading of the printout."""
         title = (
             f"{len(self.draws):,} draws from PyMC: {self.model.description}; {self.model.link} "
-            f"missingness on {self.model.missingness}; {self.draws.n:,} units"
+            f"missingness model on {self.model.missingness}; {self.draws.n:,} units"
         )
         if self.augmented is not None:
             title += f", {self.augmented.missing.sum():,} recovered"
@@ -132,21 +146,29 @@ class PymcPosterior(UserPosterior):
         return summarise_draws(draws.to_frame(), level)
 
     def conclusion(self) -> str:
-        """Say whether psi was held fixed or sampled, and what it has learnt from."""
+        """Say whether psi was held fixed or sampled, and which data inform it."""
         if self._is_psi_held:
-            text = "psi was held at given values, and the other parameters are fitted given each."
-            if self.held_psi is not None and self.held_psi.spread is not None:
-                text += (
-                    f" The {self.held_psi.n_values} values are read as evenly spaced quantiles of "
-                    "the prior, which the row of psi describes."
-                )
-            return text
-        if self.augmented is not None:
+            result = "psi was held at given values, and the other parameters are fitted given each."
+        elif self.augmented is not None:
             return self._as_posterior.conclusion()
-        return (
-            "psi was sampled with the other parameters, so stage one has informed it through the "
-            f"assumed shape of the outcome. {HOW_TO_HOLD_PSI}"
-        )
+        else:
+            result = (
+                "psi was sampled with the other parameters, so its posterior depends on the "
+                "outcome's assumed distribution."
+            )
+        return " ".join([result, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
+        if not self._is_psi_held:
+            if self.augmented is None:
+                return [HOW_TO_HOLD_PSI]
+            return self._as_posterior._list_key_sentences()
+        if self.held_psi is None or self.held_psi.spread is None:
+            return []
+        return [
+            f"The {self.held_psi.n_values} values are read as evenly spaced quantiles of the "
+            "prior, and the row for psi describes that prior."
+        ]
 
     def corrected(self, level: float = 0.95, *, robust: bool = True) -> CorrectedEstimates:
         """Estimate the outcome's mean and the regression, as `Posterior.corrected` does.
@@ -162,7 +184,7 @@ class PymcPosterior(UserPosterior):
         return self._as_posterior.impute(count, seed=seed, data=data)
 
     def predictive_check(self, replicates: int = 400) -> PredictiveCheck:
-        """Compare the study with `replicates` that the draws generate."""
+        """Run a posterior predictive check, as `Posterior.predictive_check` does."""
         return self._as_posterior.predictive_check(replicates)
 
     @cached_property
@@ -220,9 +242,9 @@ def build_user_pymc_model(
     prior = JointPrior(standard, read_priors(priors), allow_any_mixture=True)
     if study.survey_design is not None:
         warn(
-            "The PyMC model takes the units as independent and equal, and ignores "
-            f"{study.model.survey!r}. It serves for planning. Publish the results of mnar_test "
-            "and estimate."
+            "The PyMC model ignores the survey design, and treats the units as independent and "
+            f"equally weighted. The design is {study.model.survey!r}. Use this model for planning, "
+            "and publish the results of mnar_test() and estimate()."
         )
     with pymc_session():
         from bayes_mnar.bayes.models.editable import build_editable_model
@@ -240,6 +262,10 @@ def from_pymc(
 ) -> PymcPosterior:
     """Read the draws of a PyMC selection model: that of `model.to_pymc`, or your own.
 
+    The draws are checked against the data. Missing variables, wrong shapes and unknown labels are
+    refused. So are draws that have a parameter of another family, such as ``nu``, and do not
+    reproduce the respondents' spread or tails without it.
+
     Parameters
     ----------
     model : SelectionModel
@@ -247,6 +273,7 @@ def from_pymc(
     data : pandas.DataFrame or FollowUp
         The study, with the outcome blank where it is missing, or its follow-up. A follow-up has
         the plan's covariates, and the other columns of a table that was given to `with_data`.
+        `model` may then differ from the plan's in its family and terms, but not in its link.
     idata : ArviZ data, xarray.Dataset, or a list of them
         The result of ``pm.sample``, with ``beta``, ``lam``, ``psi`` and the family's own
         parameters, such as ``sigma``, in the data's units. Coefficients are matched by their
@@ -255,8 +282,9 @@ def from_pymc(
         on the outcome and on being missing. The runs in a list count equally, and each may hold
         psi at one value, through ``pm.do`` or ``pm.Data``. A note names any other variables.
     priors : dict, optional
-        The priors that the model has, as for `fit`. They do not change the draws. A plan keeps
-        them for `update`, and a sampled psi is checked against its own.
+        The priors of your model, written as for `fit`. They do not change the draws. A plan keeps
+        them for `update`, which fits the package's own model, and a sampled psi is compared with
+        its prior.
     drop_incomplete : bool, default False
         Leave out, and count, the rows with a missing covariate.
 
@@ -265,6 +293,39 @@ def from_pymc(
     PymcPosterior
         A source for `robust_design`, `compare_designs`, `required_budget` and `simulate_power`.
         It has the methods `corrected`, `impute` and `predictive_check` of a `Posterior`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If there is a divergence, an effective sample size below 100, or an R-hat above 1.05 (up to
+        1.1 within each of several runs).
+    MnarWarning
+        In these cases:
+
+        - The draws do not predict who is missing or the respondents' outcomes: a score test has
+          p < 0.000001, with errors above 0.15 standard deviations. The usual cause is coefficients
+          for centred or scaled columns.
+        - Against 100 replicates, the mean absolute residual is off by a factor of 1.1, or the
+          share beyond their 99% point by a factor of 2, and by 4 standard deviations.
+        - An unused variable is a parameter of another family, or a vector such as random slopes.
+        - psi is 0 in every draw, or may be an artefact, as for ``psi_from="all"`` in `fit`.
+
+    Notes
+    -----
+    ``lam`` and ``psi`` must model being missing, not responding.
+
+    Several columns may have group effects, on ``beta``, ``lam``, ``spread`` or ``zero``. Each such
+    column becomes a term of the model, such as ``C(site)``, for which the test then adjusts. Each
+    group needs a respondent, so merge tiny groups. Write group-specific slopes as formula terms.
+
+    A joint model mistakes skewness for MNAR. To keep psi at its prior, as `fit` does, hold it at
+    evenly spaced quantiles and pass all the runs. With three or more values of a scalar psi, the
+    intervals for psi and for the power spread each value over its part of the prior. That is the
+    prior in `priors` if the values are its quantiles, and otherwise an interpolation that is
+    linear in the normal score. Means and designs use the held values themselves.
+
+    `prior_sensitivity` cannot refit your model. Sample it under each prior, and compare the
+    designs.
 
     Examples
     --------
@@ -315,8 +376,8 @@ def from_pymc(
         notes += check_survey_design(study, rows.augmented)
     if study.model != original.model:
         message = (
-            f"The groups with effects became terms of the model: {study.model.formula}, with "
-            f"missingness on {study.model.missingness}. The test adjusts for the latter."
+            f"The group effects became terms of the model: {study.model.formula}, with missingness "
+            f"on {study.model.missingness}. The test adjusts for the missingness model's terms."
         )
         notes.append(Note(message, Kind.CHOICE))
     held_psi = _find_held_psi(draws, prior, trace)
@@ -348,8 +409,8 @@ def _add_group_terms(study: Study, effects: Mapping[str, list[str]]) -> Selectio
         if name not in shiftable:
             raise ModelError(
                 f"{name}_{columns[0]} gives each group its own {name}, which a design cannot use. "
-                f"Groups may shift {format_list(shiftable)}. For a psi that differs between "
-                "groups, see varying_psi."
+                f"Group effects are allowed on {format_list(shiftable)}. For a psi that differs "
+                "between groups, use varying_psi()."
             )
         argument = _FORMULA_ARGUMENTS[name]
         for column in columns:

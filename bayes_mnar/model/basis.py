@@ -242,7 +242,10 @@ class Basis:
             is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
             if levels is None:
                 if is_categorical:
-                    raise DataError(f"{name!r} was numeric when the model was set up, but is not.")
+                    raise DataError(
+                        f"{name!r} was numeric when the model was set up, but is categorical here. "
+                        "Convert it to numbers."
+                    )
                 continue
             if is_categorical and column.cat.categories.tolist() == levels:
                 continue

@@ -304,10 +304,9 @@ class Expression:
         """Build the error for a piece of code that formulas may not use."""
         return ModelError(
             f"The term {self.text!r} uses {decode_formula(ast.unparse(node))!r}, which formulas "
-            "may not. They may use columns, numbers, arithmetic, comparisons and these transforms: "
-            f"{', '.join(ALLOWED_NAMES)}. "
-            "Compute any other covariate as a column of the data; put a column name with spaces "
-            "or signs in backticks."
+            "may not contain. They may use columns, numbers, arithmetic, comparisons and these "
+            f"transforms: {', '.join(ALLOWED_NAMES)}. Compute any other covariate as a column of "
+            "the data. Put a column name with spaces or symbols in backticks."
         )
 
 

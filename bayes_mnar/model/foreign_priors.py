@@ -12,10 +12,10 @@ import numpy as np
 from bayes_mnar.errors import ModelError
 from bayes_mnar.numerics.compiled import Floats
 
-MIXTURE_OF_VECTORS = "A mixture is for one number. Give one for each term, as {term: prior}."
+MIXTURE_OF_VECTORS = "A mixture must be scalar. Give one for each term, as {term: prior}."
 _HIERARCHICAL_PRIOR = (
     "The arguments of a prior must be numbers. For one that depends on other random variables, "
-    "write the model in PyMC and plan with from_pymc."
+    "write the model in PyMC and plan with from_pymc()."
 )
 
 
@@ -107,7 +107,7 @@ def _describe_pymc_prior(variable: _Variable) -> PriorDescription:
         supported = ", ".join(signature.name for signature in _SIGNATURES.values())
         raise ModelError(
             f"PyMC's {operation.removesuffix('RV')} cannot serve as a prior here. Use .dist() of "
-            f"{supported} or Mixture, or write the model in PyMC and plan with from_pymc."
+            f"{supported} or Mixture, or write the model in PyMC and plan with from_pymc()."
         )
 
     name, argument_names = _SIGNATURES[operation]

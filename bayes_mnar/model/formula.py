@@ -125,10 +125,10 @@ def _parse_and_cache(text: str) -> Formula:
     code = encode_formula(text)
     if _GROUP_EFFECT.search(code):
         raise ModelError(
-            f"The formula {text!r} has a group effect such as (1|school), which is not fitted "
-            "here. For a test and estimates that allow for clusters, take it out and pass "
-            "survey=Survey(cluster='school') (--cluster). To design from a hierarchical model, fit "
-            "that in Bambi or PyMC and use from_predictive."
+            f"The formula {text!r} has a group effect such as (1|school), which is not "
+            "supported. For a test and estimates that allow for clusters, remove it and pass "
+            "survey=Survey(cluster='school'). To design from a hierarchical model, fit that in "
+            "Bambi or PyMC and use from_predictive()."
         )
     with _explain_syntax_errors(text):
         # Expanding a*b*c*... takes time that doubles with each factor, so count before expanding.
@@ -178,7 +178,7 @@ def _explain_syntax_errors(text: str) -> Iterator[None]:
         raise
     except (FormulaicError, SyntaxError, RecursionError, OverflowError, ValueError) as error:
         first_line = str(error).strip().partition("\n")[0]
-        cause = decode_formula(first_line) or "it is malformed"
+        cause = decode_formula(first_line) or "it is malformed."
         if "__formulaic" in cause:
             cause = "'.' for all other columns is not supported."
         raise ModelError(

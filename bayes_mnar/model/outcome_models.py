@@ -184,7 +184,7 @@ def _require_known_outcomes(options: Mapping[str, Any], outcomes: Sequence[str])
             continue
         for name in value.keys() - set(outcomes):
             raise ModelError(
-                f"{option}= names {name!r}, which is no outcome. {suggest_name(name, outcomes)}"
+                f"{option}= names {name!r}, which is not an outcome. {suggest_name(name, outcomes)}"
             )
 
 
@@ -194,12 +194,12 @@ def _require_one_study(models: Sequence[SelectionModel]) -> None:
     They must agree in link, survey and ``gaps=``, and no outcome may be another's covariate.
     """
     if len(models) > 1 and any(model.survival for model in models):
-        raise ModelError("A censored outcome, Surv(...), takes no other outcome beside it.")
+        raise ModelError("A censored outcome, Surv(...), takes no other outcome. Give it alone.")
     for option in ("link", "survey", "gaps"):
         if any(getattr(model, option) != getattr(models[0], option) for model in models):
             raise ModelError(
                 f"The outcomes' models differ in {option}=, but one follow-up has one sample and "
-                f"one design. Give them all the same {option}."
+                f"one design. Give them all the same {option}=."
             )
     outcomes = {model.outcome for model in models}
     for model in models:
@@ -207,6 +207,6 @@ def _require_one_study(models: Sequence[SelectionModel]) -> None:
         if outcomes_as_covariates:
             raise ModelError(
                 f"{format_list(outcomes_as_covariates)} is an outcome and also a covariate of "
-                f"{model.outcome!r}. Whom to contact may depend on covariates but never on an "
-                "outcome, so use it as only one."
+                f"{model.outcome!r}. Selection for follow-up may depend on covariates but never on "
+                "an outcome, so use the column in only one of these roles."
             )

@@ -111,21 +111,31 @@ _FAMILIES: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True, init=False, repr=False)
 class Prior:
-    """A prior, by its PyMC name and arguments.
+    """A prior distribution, specified by its PyMC name and arguments.
 
     Parameters
     ----------
     name : str
-        The distribution, such as ``"Normal"``.
+        One of Normal, StudentT, Cauchy, Laplace, Logistic, SkewNormal, Uniform, Triangular,
+        TruncatedNormal, Beta, HalfNormal, HalfCauchy, HalfStudentT, Exponential, Gamma,
+        InverseGamma, LogNormal, DiracDelta and Mixture.
     **arguments : float or list of float
-        Its arguments, in the data's own units. Given for a vector of coefficients the prior
-        applies to each, and an argument may be a list with one value for each term.
-        ``"DiracDelta"`` fixes the value at ``c``. ``"Mixture"`` takes the probabilities ``w`` of
-        the priors ``comp_dists``.
+        The distribution's arguments, in the data's own units. For a vector of coefficients the
+        prior applies to each term, and an argument may be a list with one value per term.
+        ``"DiracDelta"`` fixes the value at ``c``. ``"Mixture"`` takes the probabilities ``w``,
+        which must add up to 1, and the scalar priors ``comp_dists``.
 
     Notes
     -----
-    ``pm.Normal.dist(0, 0.1)`` and Bambi's ``Prior`` are taken wherever this class is.
+    A PyMC distribution such as ``pm.Normal.dist(0, 0.1)``, or Bambi's ``Prior``, is accepted
+    wherever this class is, provided that its arguments are numbers. For a hierarchical prior, write
+    the model in PyMC and use `from_pymc`. A positive parameter, such as sigma, needs a prior that
+    excludes negative values.
+
+    A spike-and-slab prior on psi, as in the example, gives MAR a positive probability, and the
+    posterior after a follow-up reports the updated probability. No design has power at the spike,
+    so the expected power counts it at the test's level, and the efficiency criteria refuse it.
+    `prior_sensitivity` always refits a mixture, and never reweights.
 
     Examples
     --------
@@ -159,8 +169,18 @@ class Prior:
     ) -> "Prior":
         """Build a normal prior on psi (logit link) from a range for an odds ratio.
 
-        It says: "`per` more points of the outcome multiply the odds of being missing by between
-        `low` and `high`, with this `probability`."
+        The prior is refused under the probit and cloglog links, whose coefficients are not log
+        odds ratios.
+
+        Parameters
+        ----------
+        low, high : float
+            The range of the factor by which the odds of being missing are multiplied when the
+            outcome rises by `per`.
+        per : float, default 1
+            That rise, in the units of the term of psi.
+        probability : float, default 0.9
+            The prior probability of the range.
         """
         if not (0 < low < high < math.inf and 0 < per < math.inf):
             raise ModelError(
@@ -345,7 +365,7 @@ def read_priors(stated_priors: Mapping[str, object] | None) -> Priors:
     Each parameter has one distribution or ``{term: distribution}``. psi may also be "empirical".
     """
     if stated_priors is not None and not isinstance(stated_priors, Mapping):
-        raise ModelError(f"priors must name the parameter that each is for, {_PRIORS_EXAMPLE}.")
+        raise ModelError(f"priors= must name the parameter of each prior, {_PRIORS_EXAMPLE}.")
     priors: Priors = {}
     for parameter, entry in (stated_priors or {}).items():
         if parameter not in PARAMETERS:
@@ -421,8 +441,8 @@ def require_link(priors: Priors, link: Link) -> None:
         candidates = entry.values() if isinstance(entry, dict) else [entry]
         if any(isinstance(prior, Prior) and prior.on_odds for prior in candidates):
             raise ModelError(
-                f"Prior.from_odds_ratio is for the logit link, not {link.name}. For about the same "
-                f"belief, multiply its mu and sigma by {link.scale:.2f} in Prior('Normal', ...)."
+                f"Prior.from_odds_ratio() is for the logit link, not {link.name}. For a similar "
+                f"prior, multiply its mu and sigma by {link.scale:.2f} in Prior('Normal', ...)."
             )
 
 
@@ -503,7 +523,7 @@ def _decode_entry(entry: object) -> object:
     if not isinstance(entry, Mapping):
         raise ModelError(
             f"A prior is written {{distribution = 'Normal', mu = 0, sigma = 1}}, not "
-            f"{entry!r}. That of psi may also be 'empirical'."
+            f"{entry!r}. The prior of psi may also be 'empirical'."
         )
     if not isinstance(entry.get("distribution"), str):
         return {term: _decode_entry(term_entry) for term, term_entry in entry.items()}

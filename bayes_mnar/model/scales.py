@@ -30,20 +30,20 @@ def read_levels(family: str, stated_levels: Iterable[object] | None) -> Levels |
     if family not in _LEVEL_COUNTS:
         raise ModelError(f"levels= is for family='bernoulli' or 'ordinal', not {family!r}.")
     if isinstance(stated_levels, str | set | frozenset) or not isinstance(stated_levels, Iterable):
-        raise ModelError(f"levels must be a list from low to high, not {stated_levels!r}.")
+        raise ModelError(f"levels= must be a list from low to high, not {stated_levels!r}.")
 
     values = list(stated_levels)
     levels = tuple(map(to_plain_level, values))
     if any(map(_is_missing_level, values)) or len(set(map(normalise_level, levels))) < len(levels):
-        raise ModelError(f"levels must differ, and none may be missing: {format_list(levels)}.")
+        raise ModelError(f"levels= must differ, and none may be missing: {format_list(levels)}.")
     if len(levels) not in _LEVEL_COUNTS[family]:
         raise ModelError(
-            f"family={family!r} cannot take {len(levels):,} levels ({format_list(levels)}). Two "
-            f"are 'bernoulli', and 3 to {MAX_LEVELS} 'ordinal'. For more, use family='auto'."
+            f"family={family!r} cannot take {len(levels):,} levels ({format_list(levels)}). Use "
+            f"family='bernoulli' for 2, 'ordinal' for 3 to {MAX_LEVELS}, and 'auto' for more."
         )
     if len(levels) > 2 and are_numbers(levels) and list(levels) != sorted(levels):
         raise ModelError(
-            "Levels that are numbers are their own scores, so they must rise: "
+            "Numeric levels are used as the outcome's scores, so they must be in increasing order: "
             f"{format_list(levels)}. Sort them, or recode the outcome."
         )
     return levels

@@ -65,35 +65,92 @@ _FAMILY_SYNONYMS = {
 
 @dataclass(frozen=True, init=False, repr=False)
 class SelectionModel:
-    """A regression of y on x, and the mechanism g(Pr(M = 1 | x, y)) = w'lam + z'psi.
+    """A selection model: a regression for the outcome, and a model for its being missing.
+
+    The missingness model is ``g(Pr(M = 1 | x, y)) = w'lam + z'psi``, where M is 1 for a missing
+    outcome. w holds the terms that involve only covariates, and z those that involve the outcome.
+    The outcome is missing at random (MAR) if psi = 0.
 
     Parameters
     ----------
     formula : str
-        The regression, such as ``"y ~ x + C(group)"`` or ``"log(wage) ~ bs(age, df=4)"``. A time to
-        an event is written ``"Surv(time, dead) ~ age"``, and takes no `missingness`, `link`,
-        `family` or `spread`.
+        The regression, such as ``"y ~ x + C(group)"`` or ``"log(wage) ~ bs(age, df=4)"``. A normal
+        outcome may be transformed by log, log1p, log2, log10 or arcsinh. Text columns are
+        categories, and ``C(...)`` turns numeric codes into categories. Put a name with spaces or
+        symbols in backticks. See the notes for the other functions and for censored outcomes.
     missingness : str, optional
-        The terms of the mechanism. Those with the outcome form z, the others w.
-        Left out, it is the regression's terms plus the outcome.
-    link : {"logit", "probit", "cloglog"}
-        The mechanism's link g.
+        The terms of the missingness model. It must keep its intercept, and at least one term must
+        involve the outcome, as in ``"x + y + x:y"`` or ``"x + y + I(y**2)"``. The default is the
+        regression's terms plus the outcome.
+    link : {"logit", "probit", "cloglog"}, default "logit"
+        The link g of the missingness model.
     family : str, default "normal"
-        The outcome's distribution given x: "normal", "student-t", "bernoulli",
-        "negative-binomial", "ordinal", "gamma" or "hurdle-gamma". ``"auto"`` chooses from the
-        respondents' values, and the results say why. ``"categorical"`` is for categories without
-        an order.
+        The outcome's distribution given the covariates. It affects the design and the posterior.
+        The test and `estimate` are valid under a wrong family too. A stage-one value outside the
+        family's range is an error.
+
+        - ``"normal"``: beta gives the mean, and ``sigma`` the standard deviation.
+        - ``"student-t"``: the same with heavy tails, a scale ``sigma`` and ``nu`` degrees of
+          freedom. It takes no transform, and ``"auto"`` never chooses it.
+        - ``"bernoulli"``: two values or labels. beta gives the log odds of the second.
+        - ``"ordinal"``: 3 to 30 ordered values or labels, with proportional odds. ``steps`` are the
+          distances between the cutpoints. Numbers are their own scores, and labels score 1, 2, 3
+          and so on.
+        - ``"categorical"``: unordered categories, each treated as a binary outcome.
+        - ``"negative-binomial"`` for counts, and ``"gamma"`` for positive amounts: beta gives the
+          log of the mean, and a larger ``shape`` means less dispersion.
+        - ``"hurdle-gamma"``: amounts with zeros. beta and ``shape`` describe the positive amounts,
+          and ``zero`` gives the log odds of a zero from the same terms.
+        - ``"auto"``: chosen from the respondents' values, with a note that says why. See the notes.
     spread : str, optional
-        Terms in which the log of a normal outcome's standard deviation is linear.
+        For the normal family only, the terms of a regression for the log of the standard
+        deviation. Its coefficients ``spread`` replace ``sigma``.
     levels : list, optional
         The values of a binary or ordinal outcome, from low to high. The second of two counts as
-        1. Left out, they are read from the data. For a time to an event they are the codes of no
-        event, of the event, and of any competing events. The default there is 0 and 1.
+        1. By default they are read from the data, and a note gives their order. For a censored
+        outcome they are the codes for no event, for the event, and for any competing events, and
+        the default is 0 and 1.
     survey : Survey, optional
-        The weights, strata and clusters. Left out, the units are independent and count alike.
+        The weights, strata and clusters. By default the units are independent and equally weighted.
     gaps : {"refuse", "keep"}, default "refuse"
-        With ``"keep"``, rows with a missing covariate value stay in the study. A category gets
-        the level "not recorded", and a number its median and an indicator.
+        What to do with missing covariate values. ``"refuse"`` makes them an error. With ``"keep"``
+        a categorical covariate gets the level "not recorded", and a numeric one gets its median
+        and an indicator. The test of MAR then conditions on the recorded values and on which are
+        missing, and the coefficients are not those of a regression on the unrecorded values.
+
+    Attributes
+    ----------
+    outcome : str
+        The outcome's column.
+    covariates : tuple of str
+        The other columns that the formulas use.
+
+    Notes
+    -----
+    Formulas use formulaic's syntax. A term may contain only arithmetic, comparisons and these
+    functions, so that opening a stored model never runs arbitrary code:
+
+    - ``C``, with the codings ``Treatment``, ``Sum``, ``Helmert``, ``Diff`` and ``Poly``.
+    - ``spline`` (natural cubic, with ``df=4``), ``bs``, ``cr``, ``cs``, ``cc`` and ``poly``.
+    - ``center``, ``scale``, ``standardize``, ``I``, ``Q`` and ``expit``.
+    - NumPy's elementwise logarithms, exponentials, roots, powers, rounding and trigonometric
+      functions, and ``abs``, ``sign``, ``clip``, ``minimum``, ``maximum`` and ``where``.
+
+    Write a power as ``I(x**2)``. A bare ``x**2`` means x in a formula, and gets a warning. Group
+    effects such as ``(1|school)`` are not supported: use `Survey`, `from_predictive` or
+    `from_pymc`. A formula may have 5,000 characters and expand to 300 columns.
+
+    ``family="auto"`` chooses Bernoulli for two values, and ordinal for labels with a given order or
+    for a few whole numbers with many at the top. Unordered labels are categorical. Counts and
+    positive amounts get the negative binomial or the gamma if that fits clearly better than the
+    normal. Amounts with zeros get the hurdle gamma if at least 2% are zero or the gamma fits the
+    others clearly better, given five positive amounts per term. Anything else is normal.
+
+    A censored time to an event is written ``"Surv(time, dead) ~ age"``, with the event left blank
+    for a patient who is lost to follow-up. For dates, write ``Surv((exit - entry) / 365.25, dead)``
+    for years, or ``Surv(entry, exit, dead)`` for days. It takes no `missingness`, `link`, `family`
+    or `spread`. Do not code a censored unit as a missing binary outcome: no follow-up can recover
+    an outcome that has yet to happen, so the estimated risk would be too high.
 
     Examples
     --------
@@ -183,8 +240,8 @@ class SelectionModel:
                 raise refuse_survival_outcome(option, "Leave it out.")
         if self.survival.exit in formulas.list_columns(self.regression_terms):
             raise ModelError(
-                f"{self.survival.exit!r} is on both sides of {self.formula!r}. Take it out of the "
-                "right side: the last visit is used anyway."
+                f"{self.survival.exit!r} is on both sides of {self.formula!r}. Remove it from the "
+                "right side: the analysis already uses the time of the last visit."
             )
 
     def _check_family(self) -> None:
@@ -200,17 +257,17 @@ class SelectionModel:
         if self.spread is not None:
             raise ModelError(
                 f"spread= is for the normal family, and not for {self.family!r}. Leave it out, or "
-                "bring your own model through from_predictive."
+                "fit your own model and use from_predictive()."
             )
         if self.transform and self.family == "student-t":
             raise ModelError(
-                f"family='student-t' takes the outcome as it is: heavy tails in {self.response} "
+                f"family='student-t' takes no transform, because heavy tails in {self.response} "
                 f"can leave {self.outcome!r} without a mean. Compute {self.response} as a column "
                 "of the data, and make that the outcome."
             )
         if self.transform:
             raise ModelError(
-                f"family={self.family!r} takes the outcome as it is, not {self.response}. Write "
+                f"family={self.family!r} takes no transform such as {self.response}. Write "
                 f"'{quote_column(self.outcome)} ~ ...': the family has its own link for the mean."
             )
 
@@ -236,8 +293,8 @@ class SelectionModel:
         mechanism_columns = formulas.list_columns(self.mechanism_terms)
         if self.outcome not in mechanism_columns:
             raise ModelError(
-                f"No term of missingness={self.missingness!r} holds the outcome, so there is no "
-                f"psi to test. Add '+ {quote_column(self.outcome)}'; for a MAR scenario set its "
+                f"No term of missingness={self.missingness!r} contains the outcome, so there is no "
+                f"psi to test. Add '+ {quote_column(self.outcome)}'. For a MAR scenario, set its "
                 "psi to 0."
             )
         distinct_columns = dict.fromkeys([*regression_columns, *mechanism_columns])
@@ -260,8 +317,8 @@ class SelectionModel:
             for power in formulas.find_lost_powers(text)
         }
         return tuple(
-            f"In a formula, {written} means an interaction with itself, which adds nothing. So the "
-            f"model has no such power. Write {intended}."
+            f"In a formula, {written} means an interaction of a term with itself, so the model "
+            f"has no such power. Write {intended}."
             for written, intended in intended_by_written.items()
         )
 
@@ -286,14 +343,14 @@ class SelectionModel:
             raise refuse_survival_outcome("This step")
         if self.family == "categorical":
             raise ModelError(
-                "family='categorical' stands for an outcome of 0 and 1 for each category, and this "
-                "step takes one outcome. Use auto_plan, draw_plan or external_follow_up, or reduce "
-                "it to two categories."
+                "family='categorical' is treated as a binary outcome for each category, but this "
+                "step takes one outcome. Use auto_plan(), draw_plan() or external_follow_up(), or "
+                "reduce the outcome to two categories."
             )
         if self.family == "auto" or (self.family == "ordinal" and self.levels is None):
             raise ModelError(
-                f"With family={self.family!r} the data decide the outcome's distribution, and here "
-                "there are none. Name the family, and give an ordinal outcome's levels=."
+                f"With family={self.family!r} the data decide the outcome's distribution, but this "
+                "step has no data. Name the family, and give levels= for an ordinal outcome."
             )
         if self.family == "ordinal" and self.levels:
             return Ordinal(score_levels(self.levels), tuple(map(str, self.levels)))
@@ -326,8 +383,8 @@ class SelectionModel:
         has_intercept = any(not formulas.list_term_factors(term) for term in terms)
         if not has_intercept:
             raise ModelError(
-                f"missingness={self.missingness!r} has no intercept, which recovering only some "
-                "outcomes shifts. Remove the '0 +' or '- 1'."
+                f"missingness={self.missingness!r} has no intercept. The test needs one, because "
+                "recovering only some outcomes shifts the intercept. Remove the '0 +' or '- 1'."
             )
         return terms
 
@@ -454,12 +511,39 @@ class SelectionModel:
         *,
         drop_incomplete: bool = False,
     ) -> Any:
-        """Build the joint model of these data as a `pm.Model`, to change and give to `from_pymc`.
+        """Build the joint PyMC model of these data, to sample or edit and pass to `from_pymc`.
 
-        It can be sampled as it is. Its free variables are ``beta``, ``lam``, ``psi`` and the
-        family's own, such as ``sigma``, in the data's units. The arguments are those of `fit`,
-        but `data` may be a `FollowUp` too. The recovered units then leave the dimension
-        "nonrespondent", and join the respondents.
+        It has the likelihood and the priors of `fit`, for every family and link, and works with
+        ``pm.do``, ``pm.model_to_graphviz`` and ``pm.sample_prior_predictive``. Sampled as it is,
+        it gives the posterior of ``psi_from="all"``. It ignores any survey design, with a warning.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame or FollowUp
+            The study, or its follow-up. Recovered units are included in the dimension
+            ``respondent``, with 1 in ``was_missing``.
+        priors : dict, optional
+            As for `fit`, except that any parameter may have a mixture or a fixed value.
+        drop_incomplete : bool, default False
+            Leave out the rows with a missing covariate.
+
+        Returns
+        -------
+        pymc.Model
+            The model, with these variables:
+
+            - ``beta``, ``lam``, ``psi`` and the family's parameters, such as ``sigma``, in the
+              data's units and along the dimensions ``beta_term`` and so on.
+            - ``outcome`` and ``was_missing``, observed along ``respondent``.
+            - ``still_missing``, observed along ``nonrespondent``, with the outcome integrated out.
+
+        Notes
+        -----
+        The units' coordinates are their positions in the data. The default prior of ``lam``
+        depends on ``psi``, because it is set at the expected outcome. A parameter whose terms have
+        different kinds of prior is assembled from free variables such as ``lam[x]`` and
+        ``lam[others]``. If a column is far from standardised, the variables get a linear transform
+        so that PyMC starts near the data. Their values and priors are unchanged.
         """
         from bayes_mnar.bayes.user_pymc import build_user_pymc_model
 

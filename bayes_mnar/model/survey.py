@@ -14,25 +14,35 @@ _LONELY_CHOICES = ("error", "adjust", "average", "certainty")
 
 @dataclass(frozen=True, repr=False)
 class Survey:
-    """A survey design, for ``SelectionModel(survey=...)``. Every part is optional.
+    """A survey design, for ``SelectionModel(survey=...)``. Give at least one of its columns.
+
+    A plan stores the design, and the checks, the test, the estimates, the weights and the predicted
+    power then allow for it. The posterior of `fit` and `update` ignores it, with a warning. A
+    design that is given as replicate weights is not supported.
 
     Parameters
     ----------
     weights : str, optional
         The column of design weights: one over each unit's inclusion probability. They must not
-        be adjusted for the missing outcomes. Left out, they follow from `fpc`, or are equal.
+        be adjusted for the missing outcomes. A missing, zero or negative weight is an error. By
+        default the weights follow from `fpc`, or are equal.
     strata : str, optional
         The column of strata.
     cluster : str or list of str, optional
-        The column of primary sampling units, or one column for each stage of sampling.
+        The column of primary sampling units, or one column for each stage of sampling. Too few
+        clusters for a variance is an error, and a small number gets a warning.
     fpc : str or list of str, optional
         The finite population correction, for each stage that has one: a column with the number of
         clusters (or of units) in the population's stratum, or with the fraction sampled.
     nested : bool, default False
-        Confirms that one label in two strata names two clusters. Without it, that gets a warning.
+        Whether cluster labels restart in each stratum. Otherwise a label that appears in two
+        strata gets a warning.
     lonely : {"error", "adjust", "average", "certainty"}, default "error"
-        What a stratum with one cluster adds to a variance: its distance from the mean of all
-        clusters (which errs on the safe side), the average of the other strata, or nothing.
+        How a stratum with a single cluster contributes to a variance. ``"adjust"`` uses its
+        deviation from the mean of all clusters, which is conservative. ``"average"`` uses the
+        average of the other strata within each domain, as R's survey package does.
+        ``"certainty"`` adds nothing. A single cluster at a later stage removes the finite
+        population correction of the stage before, with a warning.
 
     References
     ----------
@@ -58,7 +68,7 @@ class Survey:
         for argument in ("weights", "strata", "cluster", "fpc"):
             self._read_column_names(argument)
         if not self.columns:
-            raise ModelError("A Survey needs at least one of weights, strata, cluster and fpc.")
+            raise ModelError("A Survey needs at least one of weights=, strata=, cluster= and fpc=.")
         if len(self.corrections) > max(len(self.stages), 1):
             raise ModelError(
                 "fpc= has more columns than cluster= has stages. Name each stage's units in "
@@ -125,7 +135,7 @@ def as_survey(survey: object) -> Survey | None:
     if survey is None or isinstance(survey, Survey):
         return survey
     if not isinstance(survey, Mapping):
-        raise ModelError(f"survey must be a Survey such as Survey(weights='w'), not {survey!r}.")
+        raise ModelError(f"survey= must be a Survey such as Survey(weights='w'), not {survey!r}.")
     known_keys = [field.name for field in fields(Survey)]
     for key in survey:
         if key not in known_keys:

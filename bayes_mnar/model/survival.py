@@ -60,8 +60,7 @@ def parse_survival_outcome(formula: str) -> SurvivalColumns | None:
     if columns is None or len({columns.event, *columns.time_columns}) <= len(columns.time_columns):
         raise ModelError(
             f"{decode_formula(left_side).strip()} cannot be read. A censored outcome stands alone "
-            f"on the left of the formula, as {_FORMS}. Say what the event's codes mean in levels= "
-            "(--levels)."
+            f"on the left of the formula, as {_FORMS}. List the event's codes in levels=."
         )
     return columns
 
@@ -109,9 +108,9 @@ def read_event_levels(stated_levels: Iterable[object] | None) -> Levels | None:
     levels = tuple(map(to_plain_level, stated_levels)) if is_list else ()
     if not 2 <= len(set(map(normalise_level, levels))) == len(levels) <= MAX_LEVELS:
         raise ModelError(
-            "levels= lists the distinct codes of the event's column: first that for no event, then "
-            "that of the event, and then those of any competing events. An example is ['alive', "
-            f"'dead', 'transferred'], and this is {format_list(levels) or stated_levels!r}."
+            "levels= must list the distinct codes of the event column: first no event, then the "
+            "event, then any competing events, as in ['alive', 'dead', 'transferred']. It was "
+            f"given {format_list(levels) or stated_levels!r}."
         )
     return levels
 
@@ -119,7 +118,7 @@ def read_event_levels(stated_levels: Iterable[object] | None) -> Levels | None:
 def refuse_survival_outcome(step: str, remedy: str = "") -> ModelError:
     """Build the error for a `step` that does not apply to a censored outcome."""
     remedy = remedy or (
-        "A tracing study takes auto_plan, fit with required_budget, mnar_test, estimate, weights "
-        "and write_report."
+        "For a tracing study, use auto_plan(), fit(), required_budget(), mnar_test(), estimate(), "
+        "weights() and write_report()."
     )
     return ModelError(f"{step} does not apply to a censored outcome, Surv(...). {remedy}")

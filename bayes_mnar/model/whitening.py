@@ -54,8 +54,8 @@ def require_independent(matrix: Floats, names: tuple[str, ...], model_part: str)
         collinear_names = np.array(names)[~is_independent].tolist()
         raise ModelError(
             f"Collinear terms in {model_part}: {format_list(collinear_names)} can be "
-            f"written from the terms before, on these {matrix.shape[1]:,} rows. Remove or merge "
-            "the terms that are constant or repeat others."
+            f"computed from earlier terms on these {matrix.shape[1]:,} rows. Remove or merge "
+            "the terms that are constant or redundant."
         )
 
 

@@ -398,6 +398,6 @@ def get_draws(source: object) -> Draws:
     if not isinstance(draws, Draws):
         raise ModelError(
             f"Expected a Scenario, a posterior or prior draws, not a {type(source).__name__}. "
-            "Make one with load_scenario, Scenario, fit or prior_draws."
+            "Make one with load_scenario(), Scenario(), fit() or prior_draws()."
         )
     return draws

@@ -37,7 +37,15 @@ _ALLOWED_KEYS = {
 
 @dataclass(frozen=True)
 class ModelFile:
-    """What a model file says about a study that has its own data."""
+    """The model and the priors of a model file, as `load_model` returns them.
+
+    Attributes
+    ----------
+    model : SelectionModel
+        The model in the table ``[model]``.
+    priors : dict
+        The priors in the table ``[priors]``, for `fit`. It is empty if the file has none.
+    """
 
     model: SelectionModel
     priors: Priors
@@ -45,6 +53,8 @@ class ModelFile:
 
 def load_model(source: FilePath) -> ModelFile:
     """Read the model and the priors of a model file.
+
+    Only the table ``[model]`` is required, so the file needs no parameter values.
 
     Parameters
     ----------
@@ -69,14 +79,22 @@ def load_model(source: FilePath) -> ModelFile:
 
 
 def load_scenario(source: FilePath, *, covariates: StatedCovariates | None = None) -> Scenario:
-    """Read a model file with its values of the parameters.
+    """Read a scenario from a model file: a model with its parameter values and covariates.
 
     Parameters
     ----------
     source : str or path
-        A bundled name such as ``"example1"``, or a TOML file.
+        A TOML file of at most 1 MiB, with the tables ``[model]``, ``[values]``, ``[covariates]``
+        and optionally ``[priors]``. Or one of these bundled names:
+
+        - The paper's examples: ``example1``, ``example1_probit``, ``example2``, ``example3``,
+          ``example4``, ``nlsy_a``, ``nlsy_b``, ``mar_scenario1`` and ``mar_scenario2``.
+          ``example1_cloglog`` is a variant that the paper does not have.
+        - A template for each family, with generated values: ``student_t``, ``bernoulli``,
+          ``ordinal``, ``negative_binomial``, ``gamma``, ``hurdle_gamma`` and ``normal_spread``.
     covariates : pandas.DataFrame or dict, optional
-        Your own rows or distributions, in place of the file's.
+        Your own rows or distributions, in place of the file's. They are required for a scenario
+        that was saved with rows as its covariates, since the file does not contain those.
 
     Returns
     -------
@@ -139,7 +157,7 @@ def _read_toml(path: Path) -> JsonObject:
         is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         content = tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
     except (OSError, UnicodeError, RecursionError, tomllib.TOMLDecodeError) as error:
-        raise FileError(f"{path} cannot be read as TOML in UTF-8: {error}. Mend it.") from error
+        raise FileError(f"{path} cannot be read as TOML in UTF-8: {error}. Fix it.") from error
     if content.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
         raise FileError(
             f"{path} has format_version {content['format_version']!r}, and this release reads "

@@ -17,8 +17,8 @@ FORMAT_VERSION = 4
 _VERSION_WITHOUT_DESIGN_EFFECT = 3
 """Version 4 adds only the key design_effect. Earlier releases can read a file that needs none."""
 ROWS_NOT_STORED = (
-    "The covariates are rows of data, which a model file never holds. Keep them beside it, and "
-    "read it with load_scenario(path, covariates=rows)."
+    "The covariates are rows of data, which a model file never stores. Save them separately, and "
+    "read the file with load_scenario(path, covariates=rows)."
 )
 _BARE_KEY = re.compile(r"[A-Za-z0-9_]+")
 """A key that is written without quotes."""

@@ -31,9 +31,14 @@ _TINY = 1e-300
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posteriors(Result):
-    """A posterior for each of a study's outcomes. Designs, budgets and simulations take it whole.
+    """The posteriors of several outcomes, as `fit` returns them.
 
-    `fit` makes one from several models. Each outcome is fitted alone.
+    Each outcome is fitted separately. `robust_design`, `evaluate`, `required_budget`,
+    `detectable_psi`, `compare_designs`, `prior_sensitivity` and `simulate_power` accept the whole
+    collection, and `of` returns one outcome's `Posterior`.
+
+    The printed table gives each outcome's family, its number of missing values, and the number of
+    draws. `to_frame` gives the summaries of all the posteriors.
 
     Examples
     --------
@@ -83,8 +88,8 @@ class Posteriors(Result):
     def draws(self) -> NoReturn:
         """An error, for a call that takes the draws of a single outcome."""
         raise ModelError(
-            f"This takes one outcome, and the fit has {format_list(self.outcomes)}. Choose one, as "
-            f"in posteriors.of({self.outcomes[0]!r})."
+            f"This step takes one outcome, but the fit has {format_list(self.outcomes)}. Choose "
+            f"one, as in posteriors.of({self.outcomes[0]!r})."
         )
 
     def each(self, change: Callable[[Any], Any]) -> "Posteriors":
@@ -117,8 +122,8 @@ class Posteriors(Result):
     def conclusion(self) -> str:
         """Say how one design uses the posteriors of several outcomes."""
         return (
-            "Each outcome has its own model and its own psi. A design from these posteriors serves "
-            "them all with one list of contacts."
+            "Each outcome was fitted with its own model and its own psi, and a design from these "
+            "posteriors gives one list of contacts for all of them."
         )
 
 

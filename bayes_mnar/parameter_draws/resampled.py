@@ -70,21 +70,23 @@ class RealOutcomes(Draws):
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Resampled(Result):
-    """Complete rows, drawn with replacement, whose outcomes a known mechanism hides.
+    """A population of real, complete rows, on which a known missingness model is imposed.
 
-    The outcomes are the rows' own, so skewness and any misfit of the regression stay in the
-    simulated studies. The rows of a survey are kept as they are, and only the missingness varies.
+    Simulated studies draw the rows with replacement and keep their real outcomes, as in the paper's
+    Section 6.1. So `simulate_power` shows what skewness or a wrong formula does to the test. The
+    rows of a survey are not resampled, and only the missingness varies. The design functions treat
+    the result as a scenario, with the family fitted to the rows.
 
     Parameters
     ----------
     model : SelectionModel
         The formulas, the link and the family.
     data : pandas.DataFrame
-        Rows in which the outcome and every covariate are known.
+        At least 10 rows, in which the outcome and every covariate are known.
     lam, psi : list or dict
         The mechanism's coefficients: a list in term order, or a dictionary by term name.
     n : int, optional
-        The size of each study. It defaults to the number of rows.
+        The size of each study. It defaults to the number of rows. Leave it out for a survey.
 
     Examples
     --------
@@ -169,7 +171,7 @@ class Resampled(Result):
         """The size of each study, the number of real rows, and the missingness model."""
         return (
             f"Studies of n = {self.draws.n:,} resampled from {len(self.y):,} rows; "
-            f"{self.model.link} missingness on {self.model.missingness}"
+            f"{self.model.link} missingness model on {self.model.missingness}"
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -179,7 +181,7 @@ class Resampled(Result):
     def conclusion(self) -> str:
         """Say what share of the outcomes goes missing, and whether at random."""
         kind = "not at random" if self.draws.psi.any() else "at random (psi = 0)"
-        return f"The mechanism hides {self.p_missing:.1%} of the outcomes, {kind}."
+        return f"In the generated studies, {self.p_missing:.1%} of the outcomes are missing {kind}."
 
 
 def _read_complete_study(model: SelectionModel, data: pd.DataFrame) -> Study:

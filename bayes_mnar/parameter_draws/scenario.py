@@ -61,10 +61,12 @@ class Scenario(Result):
     Parameters
     ----------
     model : SelectionModel
-        The formulas, the link and the family.
+        The formulas, the link and the family. The family cannot be ``"auto"`` or ``"categorical"``,
+        and an ordinal one needs its `levels`.
     beta, lam, psi : list or dict
-        Coefficients of x, w and z: a list in term order (main effects before interactions), or
-        a dictionary by term name.
+        The coefficients of the regression, of the covariate terms of the missingness model, and
+        of its outcome terms. Each is a list in term order (main effects before interactions), or a
+        dictionary by term name. psi = 0 is MAR.
     sigma : float
         The residual standard deviation, for the normal family without `spread`. For the
         Student-t family it is the scale.
@@ -78,11 +80,12 @@ class Scenario(Result):
     name : str, optional
         A name for titles and comparisons.
     design_effect : float, default 1
-        For covariates that are distributions, what the survey's design multiplies the variance of
-        a complete-data estimate by. The test's power does not depend on it.
+        The factor by which the survey design multiplies the variance of a complete-data estimate.
+        It applies only if the covariates are distributions. The test's power does not depend on it.
     **parameters
-        Those of other families: `nu` for the Student-t, `shape` for the gamma and the negative
-        binomial, `steps` between an ordinal outcome's cutpoints, and the coefficients of `spread`.
+        The parameters of other families: ``nu`` for the Student-t, ``shape`` for the gamma and the
+        negative binomial, ``shape`` and ``zero`` for the hurdle gamma, ``steps`` between an ordinal
+        outcome's cutpoints, and the coefficients of ``spread``.
 
     Examples
     --------
@@ -142,26 +145,31 @@ class Scenario(Result):
         difference: float = 0.0,
         name: str = "",
     ) -> "Scenario":
-        """Describe a study that has no data yet, by the figures of a grant application.
+        """Build a scenario from a few summary figures, for a study that has no data yet.
+
+        Give either `prevalence` or `sd`. In the scenario, being missing depends on the outcome
+        alone, through a logit link.
 
         Parameters
         ----------
         n : int
-            The size of the first sample, with those who will not respond.
+            The size of the first-phase sample, including nonrespondents.
         response_rate : float
-            The share of them who will give the outcome without a follow-up.
+            The share of that sample who will give the outcome without a follow-up.
         prevalence : float, optional
-            For a binary outcome, its share in the whole population.
+            For a binary outcome, its prevalence in the whole population.
         mean, sd : float, optional
-            For a numeric outcome, its mean and standard deviation there. It is taken to be normal.
-            The default mean is 0, and has no effect on a budget.
+            For a numeric outcome, which is assumed normal, its population mean and standard
+            deviation. The default mean is 0, and the mean has no effect on a budget.
         design_effect : float, default 1
-            What the survey's clusters, strata and weights multiply the first phase's variance by.
+            The factor by which clusters, strata and weights multiply the first-phase variance.
         explained : float, default 0
-            The share of the outcome's variance that covariates known for everyone explain. They
-            are represented by one standard normal covariate, `x`.
+            The share of the outcome's variance that is explained by covariates known for everyone,
+            such as those on the sampling frame. One standard normal covariate ``x`` represents
+            them.
         difference : float, default 0
-            The nonrespondents' mean or prevalence, less the respondents'.
+            The nonrespondents' mean or prevalence minus the respondents'. An impossible or
+            implausibly large difference is refused.
         name : str, optional
             A name for titles and comparisons.
 
@@ -208,12 +216,12 @@ class Scenario(Result):
 
     @property
     def lam(self) -> pd.Series:
-        """The coefficients of w, the terms of the missingness model without the outcome."""
+        """The coefficients of the covariate terms of the missingness model."""
         return self.value_of("lam")
 
     @property
     def psi(self) -> pd.Series:
-        """The coefficients of z, the terms of the missingness model with the outcome."""
+        """The coefficients of the outcome terms of the missingness model."""
         return self.value_of("psi")
 
     @property
@@ -252,13 +260,13 @@ class Scenario(Result):
     def generate(self, *, seed: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Generate one study: its stage-one data, and the same rows with every outcome.
 
-        Both have an `id` column. Covariates that were given as rows are resampled, and a
-        survey's rows shuffled.
+        Both have an ``id`` column. Covariates that were given as rows are resampled, except that a
+        survey's rows are only shuffled. Any `design_effect` is ignored, with a warning.
         """
         rng = make_rng(resolve_seed(seed), "generate")
         population = self.draws.covariates
         if self.design_effect != 1:
-            warn("The generated units are independent, and do not have the design effect.")
+            warn("The generated units are independent, so these data lack the design effect.")
         if isinstance(population, EmpiricalCovariates):
             (rows,) = population.resample(rng, 1, self.n)
             frame = population.reference.take(rows).reset_index(drop=True)
@@ -281,7 +289,8 @@ class Scenario(Result):
     def save(self, path: FilePath, *, overwrite: bool = False) -> Path:
         """Write a model file, which `load_scenario` reads back with every value and prior.
 
-        Covariates that were given as rows stay out of it, with a warning, since they may be data.
+        Covariates that were given as rows may be confidential, so they are left out, with a
+        warning. Pass them again as ``load_scenario(path, covariates=rows)``.
         """
         text = format_model_file(self.draws, self.priors, self.name)
         written_path = atomic.write_bytes(path, text.encode(), overwrite=overwrite)
@@ -295,7 +304,7 @@ class Scenario(Result):
         heading = f"Scenario {self.name}" if self.name else "Scenario"
         return (
             f"{heading}: {self.model.description}; "
-            f"{self.model.link} missingness on {self.model.missingness}; n = {self.n:,}"
+            f"{self.model.link} missingness model on {self.model.missingness}; n = {self.n:,}"
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -305,10 +314,13 @@ class Scenario(Result):
     def conclusion(self) -> str:
         """Say what share of the outcomes is missing, and whether at random."""
         kind = "not at random" if self.draws.psi.any() else "at random (psi = 0)"
-        text = f"{self.p_missing:.1%} of the outcomes are missing, {kind}."
-        if self.design_effect != 1:
-            text += f" The design effect is {self.design_effect:g}."
-        return text
+        result = f"In this scenario, {self.p_missing:.1%} of the outcomes are missing {kind}."
+        return " ".join([result, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
+        if self.design_effect == 1:
+            return []
+        return [f"The design effect is {self.design_effect:g}."]
 
 
 class StatedValues(NamedTuple):
@@ -321,7 +333,7 @@ class StatedValues(NamedTuple):
 def resolve_study_size(population: Covariates, n: int | None) -> int:
     """Check the size of a study. It defaults to the number of rows, if the covariates are rows."""
     if population.survey_design is not None and n not in (None, len(population.reference)):
-        raise ModelError("A survey's size is that of its rows. Leave n= out.")
+        raise ModelError("With a survey, the study's size is its number of rows. Leave n= out.")
     if n is not None:
         return limits.require_whole_number("n", n, minimum=2, maximum=limits.MAX_ROWS)
     if isinstance(population, EmpiricalCovariates):

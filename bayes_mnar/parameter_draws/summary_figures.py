@@ -51,8 +51,8 @@ def read_summary(
     missing_share = 1 - require_proportion("response_rate", response_rate)
     if (prevalence is None) == (sd is None) or (prevalence is not None and mean is not None):
         raise ModelError(
-            "Give either prevalence= (--prevalence) for a binary outcome, or sd= (--sd) and "
-            "optionally mean= (--mean) for a numeric one."
+            "Give either prevalence= for a binary outcome, or sd= and optionally mean= for a "
+            "numeric one."
         )
     if prevalence is None:
         centre = 0.0 if mean is None else _require_finite("mean", mean)
@@ -72,7 +72,7 @@ def read_summary(
 
 def _require_finite(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise ModelError(f"{name} must be a number, not {value!r}.")
+        raise ModelError(f"{name}= must be a number, not {value!r}.")
     return float(value)
 
 
@@ -166,7 +166,7 @@ def _solve_normal_selection(summary: Summary) -> tuple[float, float]:
         if abs(summary.difference) > largest:
             raise ModelError(
                 f"difference={summary.difference:g} is not plausible for sd={summary.sd:g}. Give "
-                f"one of less than {largest:.3g}, in the outcome's own units."
+                f"a difference smaller than {largest:.3g}, in the outcome's own units."
             )
         slope = optimize.brentq(
             lambda trial: compute_difference(trial) - summary.difference,

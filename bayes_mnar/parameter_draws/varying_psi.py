@@ -46,22 +46,30 @@ def varying_psi(
     by: Sequence[str] | str | None = None,
     seed: int | None = None,
 ) -> Any:
-    """Add to a prior the doubt that psi is the same for everyone.
+    """Let psi vary between units, to see how robust a design is to that variation.
 
-    Each draw gets a psi that is linear in the covariates, with normal slopes. The test stays the
-    one of a single psi, and designs and comparisons weigh the risk of looking in the wrong place.
+    In each draw, psi is linear in the covariates, with normally distributed slopes. The test still
+    has a single psi, and estimates the mean of psi weighted by each unit's information. The
+    predicted power allows for that to first order. `robust_design` then also tries higher floors
+    on the selection probabilities, up to random recovery, and keeps the most powerful design.
+
+    The variation has no preferred direction, so it can strengthen the effect among the units that a
+    design favours as well as weaken it. The expected power may therefore still favour a
+    concentrated design. For protection, set a ``floor``, or design for the estimate.
 
     Parameters
     ----------
-    source : Posterior, draws or Scenario
-        Its psi becomes the mean over the units. z must be the outcome alone.
+    source : Posterior, Posteriors, draws or Scenario
+        Its psi becomes the mean over the units, and must not be 0 in every draw. The only outcome
+        term of the missingness model must be the outcome itself. A `Resampled` population, or a
+        result of this function, is refused.
     spread : float, default 1
         The standard deviation of psi between units, as a multiple of the root mean square of the
-        source's psi. At 1, about a sixth of the units have an effect of the other sign.
+        source's psi. At 1, about a sixth of the units have an effect of the opposite sign.
     by : list of str, optional
         The covariates that psi may vary with. The default is all.
     seed : int, optional
-        Fixes the slopes.
+        Makes the slopes reproducible.
 
     Returns
     -------
@@ -91,7 +99,7 @@ def varying_psi(
     repeated_draws = draws.take(np.arange(max(len(draws), _MIN_DRAWS)) % len(draws))
     varied_draws = pattern.add_to_draws(repeated_draws, psi_sd, seed)
     note = (
-        f"psi is taken to vary with {format_list(covariates)}, with a standard deviation of "
+        f"psi is assumed to vary with {format_list(covariates)}, with a standard deviation of "
         f"{psi_sd:.3g} between units. Predicted power allows for that to first order."
     )
     notes = (*getattr(source, "notes", ()), Note(note, Kind.TEST_ONLY))
@@ -100,7 +108,22 @@ def varying_psi(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class VaryingPsi(Result):
-    """Another source's draws, each with its own pattern of psi over the covariates."""
+    """Draws in which psi varies with the covariates, as `varying_psi` returns them.
+
+    The table gives the 5%, 50% and 95% quantiles of the mean of psi over the units (``mean psi``),
+    and of psi for a single unit (``a unit's psi``).
+
+    Attributes
+    ----------
+    source : Posterior, draws or Scenario
+        The source whose psi is the mean over the units.
+    spread : float
+        The standard deviation of psi between units, as a multiple of its root mean square.
+    by : tuple of str
+        The covariates that psi varies with.
+    seed : int
+        The seed that reproduces the slopes.
+    """
 
     draws: Draws
     source: DrawSource
@@ -136,13 +159,16 @@ class VaryingPsi(Result):
         """Return the same variation in psi, about the source's draws under other priors."""
         source: Any = self.source
         if not hasattr(source, "refit"):
-            raise ModelError("A scenario has fixed values. Vary the result of fit or prior_draws.")
+            raise ModelError(
+                "A scenario has fixed values, so it cannot be refitted. Apply varying_psi() to the "
+                "result of fit() or prior_draws()."
+            )
         return varying_psi(source.refit(priors), self.spread, by=self.by, seed=self.seed)
 
     @property
     def title(self) -> str:
-        """The number of draws, and the covariates that psi varies with."""
-        return f"{len(self.draws):,} draws in which psi varies with {', '.join(self.by)}"
+        """The caption of the table."""
+        return "Quantiles of the mean of psi over the units, and of psi for a single unit"
 
     def to_frame(self) -> pd.DataFrame:
         """Return quantiles of psi's mean over the units, and of a single unit's psi."""
@@ -157,10 +183,14 @@ class VaryingPsi(Result):
 
     def conclusion(self) -> str:
         """Say what a varying psi means for the test and the design."""
-        return (
-            "The test stays that of one psi. It sees the mean of psi where the follow-up goes, so "
-            "a design that concentrates may miss the effect."
-        )
+        result = f"In these {len(self.draws):,} draws, psi varies with {format_list(self.by)}."
+        return " ".join([result, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
+        return [
+            "The test estimates the mean of psi among the units that are followed up, so a "
+            "concentrated design may miss the effect."
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,14 +241,17 @@ def _check_arguments(draws: Draws, spread: float) -> None:
     """Raise an error unless `spread` is positive, and these draws have one psi that can vary."""
     is_number = isinstance(spread, Real) and not isinstance(spread, bool)
     if not (is_number and 0 < float(spread) < math.inf):
-        raise ModelError(f"spread must be a positive number, such as 1, not {spread!r}.")
+        raise ModelError(f"spread= must be a positive number, such as 1, not {spread!r}.")
     if isinstance(draws, RealOutcomes) or draws.psi_pattern:
-        raise ModelError("varying_psi takes a scenario, a posterior or prior draws, and only once.")
+        raise ModelError(
+            "varying_psi() takes a scenario, a posterior or prior draws, and can be applied only "
+            "once."
+        )
     z_names = draws.terms.names["psi"]
     if z_names != (draws.model.response,):
         raise ModelError(
-            f"varying_psi needs the outcome alone in z, not {format_list(z_names)}. "
-            "With terms such as x:y, give each of them a prior instead."
+            "varying_psi() needs the outcome alone as the term of psi, not "
+            f"{format_list(z_names)}. With terms such as x:y, give each of them a prior instead."
         )
 
 

@@ -54,7 +54,7 @@ def plot_missing_rate(
     observed = table["observed"]
     # The bars stop at 0 and at 1.
     bar_lengths = np.minimum(2 * table["se"].to_numpy(), [observed, 1 - observed])
-    ax.errorbar(positions, observed, bar_lengths, fmt="o", color=BLUE, label="observed, ±2 se")
+    ax.errorbar(positions, observed, bar_lengths, fmt="o", color=BLUE, label="observed, ± 2 SE")
     fitted_label = "fitted by the missingness model"
     ax.plot(positions, table["fitted"], fitted_style, ms=20, color=ORANGE, label=fitted_label)
     ax.set(xlabel=escape_label(x), ylabel="share of outcomes missing")
@@ -149,7 +149,9 @@ def plot_recovered(
         values, mass = residuals[is_member], weights[is_member]
         ax.hist(values, bins, weights=mass, density=True, color=colour, alpha=0.45, label=label)
         ax.axvline(np.average(values, weights=mass), color=colour)
-    ax.set_xlabel(f"{escape_label(outcome)} less the respondents' regression (lines are means)")
+    ax.set_xlabel(
+        f"residual of {escape_label(outcome)} from the respondents' fit (lines are means)"
+    )
     ax.set_ylabel("density")
     _add_legend_above(ax)
     return ax
@@ -214,8 +216,8 @@ def plot_tipping_points(
     margin = 0.1 * np.ptp(visible_deltas)
     if margin:
         ax.set_xlim(visible_deltas.min() - margin, visible_deltas.max() + margin)
-    ax.axhline(alpha, color=GREY, linestyle="--", label=f"level {alpha:.3g}")
-    ax.plot([0], [table["p"].loc[0.0]], "o", color=BLUE, label="the test as reported")
+    ax.axhline(alpha, color=GREY, linestyle="--", label=f"significance level {alpha:.3g}")
+    ax.plot([0], [table["p"].loc[0.0]], "o", color=BLUE, label="reported test (delta = 0)")
     points = [point for point in tipping_points if point is not None]
     if points:
         ax.plot(points, [alpha] * len(points), "D", color=ORANGE, label="tipping point")

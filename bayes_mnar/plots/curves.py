@@ -49,7 +49,7 @@ def plot_risk_curves(
     _write_row_heading(ax, "At risk", 0, "black")
 
     if has_uncorrected:
-        ax.plot([], [], color=GREY, linestyle="--", lw=1, label="censored at loss")
+        ax.plot([], [], color=GREY, linestyle="--", lw=1, label="uncorrected (censored at loss)")
     ax.set(xlabel=time_label, ylabel=escape_label(risk_label))
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False, loc="upper left")

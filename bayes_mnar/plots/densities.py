@@ -98,7 +98,7 @@ def plot_replicates(edges: Floats, counts: Floats, label: str, ax: Axes | None) 
         high, edges, baseline=low, fill=True, color=BLUE, alpha=0.3, label="95% of replicates"
     )
     midpoints = (edges[1:] + edges[:-1]) / 2
-    ax.plot(midpoints, observed, "o", color=ORANGE, markersize=4, label="the study")
+    ax.plot(midpoints, observed, "o", color=ORANGE, markersize=4, label="observed")
     ax.set(xlabel=escape_label(label), ylabel="respondents")
     ax.legend(frameon=False)
     return ax
@@ -115,11 +115,11 @@ def plot_bayes_factor(table: pd.DataFrame, term: str | None, ax: Axes | None) ->
     curve = table[is_centred_normal]
     if term is None:
         widths = curve["width"]
-        units = "log odds for a residual sd"
+        units = "in log odds per residual sd"
     else:
         widths = curve["sd of psi"]
         units = f"per unit of {term}"
-    ax.plot(widths, curve["Bayes factor"], "o-", color=BLUE, label="normal priors about 0")
+    ax.plot(widths, curve["Bayes factor"], "o-", color=BLUE, label="normal priors centred on 0")
     other_factors = table["Bayes factor"][~is_centred_normal]
     for (name, factor), colour in zip(other_factors.items(), cycle(COLOURS[1:])):
         ax.axhline(factor, linestyle="--", color=colour, label=escape_label(name))
@@ -139,7 +139,7 @@ def plot_sensitivity(table: pd.DataFrame, threshold: float, ax: Axes | None) -> 
     positions = np.arange(len(table))
     for (name, values), colour, marker in zip(table.items(), COLOURS, "os", strict=False):
         ax.plot(values, positions, marker, color=colour, label=name, clip_on=False)
-    ax.axvline(threshold, color=GREY, linestyle="--", label="matters beyond here")
+    ax.axvline(threshold, color=GREY, linestyle="--", label=f"threshold of {threshold:g}")
     ax.set_yticks(positions, [escape_label(format_term(key)) for key in table.index])
     ax.set(xlabel="power-scaling sensitivity", xlim=(0, None), ylim=(len(table) - 0.5, -0.5))
     ax.legend(frameon=False)

@@ -55,7 +55,8 @@ def plot_power_gains(power: pd.DataFrame, weights: Floats, baseline: str, ax: Ax
     ax.axvline(0, color=GREY, linestyle="--")
     ax.set_yticks(range(n_designs), [escape_label(name) for name in gains])
     ax.set_ylim(n_designs - 0.4, -0.9)
-    ax.set_xlabel(f"power gained over random recovery (which has {weights @ power[baseline]:.2f})")
+    baseline_power = weights @ power[baseline]
+    ax.set_xlabel(f"gain in power over random recovery (whose power is {baseline_power:.2f})")
     ax.set_ylabel("design")
     ax.legend(frameon=False, ncols=2, loc="upper right")
     return ax
@@ -70,13 +71,13 @@ def plot_local_design_power(
     """
     ax = prepare_axes(ax)
     local_power = local_power.sort_index()
-    ax.plot(local_power.index, local_power, "o-", color=BLUE, label="locally optimal for the guess")
+    ax.plot(local_power.index, local_power, "o-", color=BLUE, label="locally optimal design")
     for index, (name, power) in enumerate(other_power.items()):
         is_random_recovery = index == len(other_power) - 1
         colour = GREY if is_random_recovery else ORANGE
         style = _LINE_STYLES[index % len(_LINE_STYLES)]
         ax.axhline(power, color=colour, linestyle=style, label=escape_label(name))
-    ax.set(xlabel=escape_label(f"guessed {local_power.index.name}"), ylabel="expected power")
+    ax.set(xlabel=escape_label(f"assumed {local_power.index.name}"), ylabel="expected power")
     ax.legend(frameon=False)
     return ax
 
@@ -110,7 +111,7 @@ def plot_frontier(table: pd.DataFrame, label: str, ax: Axes | None = None) -> Ax
     """Plot the highest power at each standard error, with random recovery and the design itself."""
     ax = prepare_axes(ax)
     curve = table[table["design"] == "frontier"]
-    ax.plot(curve["se"], curve["power"], ".-", color=BLUE, label="the most power at that error")
+    ax.plot(curve["se"], curve["power"], ".-", color=BLUE, label="highest attainable power")
     for name, marker, colour in (("this design", "o", ORANGE), ("random recovery", "s", GREY)):
         point = table[table["design"] == name]
         ax.plot(point["se"], point["power"], marker, color=colour, label=name)
@@ -190,10 +191,8 @@ def plot_power_across_priors(loss: pd.DataFrame, power: pd.DataFrame, ax: Axes |
     column_labels = [escape_label(name) for name in loss.columns]
     ax.set_xticks(range(loss.shape[1]), column_labels, rotation=25, ha="right")
     ax.set_yticks(range(len(loss)), [escape_label(name) for name in loss.index])
-    ax.set(
-        xlabel="truth from this prior", ylabel="designed under this prior", title="Expected power"
-    )
-    ax.figure.colorbar(image, ax=ax, label="power lost to the best in the column")
+    ax.set(xlabel="true prior", ylabel="prior used for the design", title="Expected power")
+    ax.figure.colorbar(image, ax=ax, label="power lost against the best design")
     return ax
 
 

@@ -40,7 +40,7 @@ def plot_estimates(
         main_label, other_label = "corrected by the follow-up", "respondents alone"
         other = table["respondents"]
     ax.plot(table["estimate"], positions, "o", color=BLUE, label=main_label)
-    ax.plot(table["mar"], positions + 0.12, "^", color=ORANGE, label="under missing at random")
+    ax.plot(table["mar"], positions + 0.12, "^", color=ORANGE, label="assuming MAR")
     ax.plot(other, positions + 0.24, "x", color=GREY, label=other_label)
     ax.set_xlabel(escape_label(label))
     ax.legend(frameon=False, fontsize="small")
@@ -56,7 +56,7 @@ def plot_posteriors(
     low, high = design_based[["low", "high"]]
     ax.axvspan(low, high, color=GREY, alpha=0.15, lw=0, label="design-based interval")
     ax.axvline(design_based["estimate"], color=GREY, label="design-based estimate")
-    ax.axvline(design_based["mar"], color=ORANGE, linestyle=":", label="under missing at random")
+    ax.axvline(design_based["mar"], color=ORANGE, linestyle=":", label="assuming MAR")
     ax.hlines(positions, table["low"], table["high"], color=BLUE)
     ax.plot(table["estimate"], positions, "o", color=BLUE)
     ax.set_xlabel(escape_label(f"Mean of {outcome}"))
@@ -72,7 +72,7 @@ def plot_biases(table: pd.DataFrame, sd: pd.Series, level: float, ax: Axes | Non
     ax.axvline(0, color=GREY, linestyle=":")
     ax.hlines(positions, bias["bias_low"], bias["bias_high"], color=BLUE)
     ax.plot(bias["bias"], positions, "o", color=BLUE)
-    ax.set_xlabel("Bias under missing at random, in standard deviations")
+    ax.set_xlabel("Bias from assuming MAR, in standard deviations")
 
     rows = zip(table["estimate"], table["low"], table["high"], strict=True)
     texts = [f"{format_number(value)} ({format_interval(low, high)})" for value, low, high in rows]
@@ -103,19 +103,19 @@ def plot_boundary(
 ) -> Axes:
     """Plot each outcome's |z| against the information, with the boundary for rejection.
 
-    `scores` has a row for each look taken, and a column for each outcome. `information` and
-    `boundary` go on to the looks that are planned. Of many outcomes, only those with the highest
-    scores get a colour and a label.
+    `scores` has a row for each interim analysis so far, and a column for each outcome.
+    `information` and `boundary` include the planned analyses too. Of many outcomes, only those with
+    the highest scores get a colour and a label.
     """
     ax = prepare_axes(ax)
     percent = 100 * information
     boundary = np.minimum(boundary, _MAX_SCORE_SHOWN)
     scores = scores.clip(upper=_MAX_SCORE_SHOWN)
     n_taken = len(scores)
-    ax.plot(percent[:n_taken], boundary[:n_taken], "k_-", ms=14, label="boundary")
+    ax.plot(percent[:n_taken], boundary[:n_taken], "k_-", ms=14, label="rejection boundary")
     if len(percent) > n_taken:
         planned = slice(n_taken - 1, None)
-        ax.plot(percent[planned], boundary[planned], "k_--", ms=14, label="boundary, as planned")
+        ax.plot(percent[planned], boundary[planned], "k_--", ms=14, label="planned boundary")
 
     highlighted = scores.max().nlargest(len(COLOURS)).index
     for name in scores.columns.difference(highlighted):
@@ -123,8 +123,8 @@ def plot_boundary(
     for name, colour in zip(scores.columns.intersection(highlighted), COLOURS, strict=False):
         ax.plot(percent[:n_taken], scores[name], "o-", color=colour, label=escape_label(name))
     ax.set(xlim=(0, 1.05 * percent.max()), ylim=(0, None))
-    ax.set_xlabel("information (% of that planned)")
-    ax.set_ylabel("evidence against missing at random, as |z|")
+    ax.set_xlabel("information (% of the planned total)")
+    ax.set_ylabel("test statistic for MNAR, |z|")
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
@@ -145,7 +145,7 @@ def plot_estimates_by_wave(table: pd.DataFrame, label: str, ax: Axes | None) -> 
     ax.plot(last_wave["mar"], 1, "^", color=ORANGE)
     ax.hlines(wave_positions, table["low"], table["high"], color=BLUE)
     ax.plot(table["estimate"], wave_positions, "o", color=BLUE)
-    ax.set_yticks([0, 1, *wave_positions], ["respondents alone", "usual adjustment", *wave_labels])
+    ax.set_yticks([0, 1, *wave_positions], ["respondents alone", "assuming MAR", *wave_labels])
     ax.set_ylim(wave_positions[-1] + 0.6, -0.6)
     ax.set_title(escape_label(textwrap.fill(label, 24)), fontsize="small")
     ax.locator_params(axis="x", nbins=4)
@@ -180,7 +180,8 @@ def plot_tipping_grid(table: pd.DataFrame, value: float, title: str, ax: Axes | 
             ax.contour(x, y, surface, [0], colors=[colour], linewidths=2)
         label = f"interval {side} {value:g}"
         legend_keys.append(Patch(facecolor=shade, edgecolor=colour, label=label))
-    legend_keys.append(Patch(facecolor="white", edgecolor=GREY, label=f"interval holds {value:g}"))
+    label = f"interval includes {value:g}"
+    legend_keys.append(Patch(facecolor="white", edgecolor=GREY, label=label))
 
     contours = ax.contour(x, y, estimate, 7, colors=GREY, linewidths=0.7, linestyles="dotted")
     ax.clabel(contours, fontsize="small", colors="black")

@@ -58,7 +58,7 @@ def plot_table_1(table: pd.DataFrame) -> Figure:
     figure, panels = _create_panels(3, title)
     for ax, (term, term_rows) in zip(panels, table.groupby("term", sort=False), strict=True):
         for colour, (psi, rows) in zip(COLOURS, term_rows.groupby("true_psi"), strict=False):
-            label = f"ours, true psi = {psi}"
+            label = f"simulated, true psi = {psi}"
             bar_lengths = 2 * rows["estimate_se"]
             ax.errorbar(rows["c1"], rows["estimate"], bar_lengths, c=colour, label=label)
             ax.axhline(rows["true_value"].iloc[0], color=colour, linestyle=":")
@@ -89,7 +89,7 @@ def plot_table_2(table: pd.DataFrame) -> Figure:
     """Plot every design's power against c1, and each cell of Table 2 against the paper's."""
     figure, (left, right) = _create_panels(2, f"Table 2: Example 1. {_describe_source(table)}")
     is_misspecified = table["case"].str.startswith("wrong")
-    misspecified_label = "made for wrong parameters"
+    misspecified_label = "designed for misspecified parameters"
     for index, (_, rows) in enumerate(table[is_misspecified].groupby(["case", "design"])):
         label = misspecified_label if index == 0 else None
         left.plot(rows["c1"], rows["power"], color=GREY, linewidth=0.6, label=label)
@@ -155,4 +155,4 @@ def _draw_covariate_ellipse(ax: Axes, share: float, style: str) -> None:
     angle = np.linspace(0, 2 * np.pi, 200)
     x1 = np.mean(_X1_VIEW) + radius * np.ptp(_X1_VIEW) / 2 * np.cos(angle)
     x2 = np.mean(_X2_VIEW) + radius * np.ptp(_X2_VIEW) / 2 * np.sin(angle)
-    ax.plot(x1, x2, style, color=GREY, label=f"holds {share:.0%} of all units")
+    ax.plot(x1, x2, style, color=GREY, label=f"contains {share:.0%} of all units")

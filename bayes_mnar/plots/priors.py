@@ -143,7 +143,7 @@ def _draw_marks(ax: Axes, positions: pd.Series, marks: Yardsticks, *, with_names
         color="black",
         markersize=10,
         transform=along_bottom,
-        label="a covariate's own psi",
+        label="psi as strong as a covariate",
     )
     if with_names:
         top = ax.secondary_xaxis("top")

@@ -112,7 +112,7 @@ def plot_region_probability(
     """
     _require_covariates(frame, x, y)
     if x == y:
-        raise DesignError(f"x and y are both {x!r}. Name two covariates, or leave out y.")
+        raise DesignError(f"x= and y= are both {x!r}. Name two covariates, or leave out y=.")
     ax = prepare_axes(ax)
     axes = {x: ax.xaxis} if y is None else {x: ax.xaxis, y: ax.yaxis}
     cells = {name: _divide_axis(axis, frame[name]) for name, axis in axes.items()}
@@ -124,7 +124,7 @@ def plot_region_probability(
 
     label = "Pr(x in $C_A$)"
     if set(axes) != {*axes, *(name for region in weight_by_region for name in region.sides)}:
-        label += ", over the other covariates"
+        label += ", averaged over other covariates"
     is_robust = _mark_cells_inside(robust, cells)
     if y is None:
         _draw_probability_curve(ax, cells[x].borders, probability, is_robust)
@@ -184,7 +184,12 @@ def _draw_probability_curve(
     band = np.where(is_robust, 1.04, 0.0)
     ax.stairs(band, borders, fill=True, color=ORANGE, alpha=0.18, label="this design's region")
     ax.stairs(
-        probability, borders, baseline=None, color=BLUE, linewidth=2, label="the draws' own regions"
+        probability,
+        borders,
+        baseline=None,
+        color=BLUE,
+        linewidth=2,
+        label="probability of being in the optimal region",
     )
     ax.set(xlim=borders[[0, -1]], ylim=(0, 1.04))
 
@@ -375,13 +380,13 @@ def _draw_missing_units(ax: Axes, x: Floats, y: Floats, probability: Floats) -> 
         # A few large probabilities would otherwise leave all the others one colour.
         low, high = np.quantile(probability, [0.02, 0.98])
         points = ax.scatter(x, y, s=10, c=probability, cmap="viridis", vmin=low, vmax=high)
-        label = "chance of contact (respondents are black)"
+        label = "selection probability (respondents are black)"
         ax.figure.colorbar(points, ax=ax, label=label, extend="both")
         return
     for level in levels:
         has_level = rounded == level
         colour = ORANGE if level == levels[-1] else BLUE
-        label = f"missing, with a chance of contact of {level:.0%}"
+        label = f"missing, selection probability {level:.0%}"
         ax.scatter(
             x[has_level], y[has_level], s=14, color=colour, alpha=0.6, linewidths=0, label=label
         )
@@ -421,5 +426,5 @@ def _label_covariate(column: pd.Series) -> str:
     label = escape_label(column.name)
     n_unrecorded = column.isna().sum()
     if n_unrecorded:
-        label += f" (without {n_unrecorded:,} {NOT_RECORDED})"
+        label += f" ({n_unrecorded:,} units omitted: {NOT_RECORDED})"
     return label

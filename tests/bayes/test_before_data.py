@@ -95,6 +95,6 @@ def test_priors_on_some_terms_are_checked_on_the_study_s_own_rows(example1, stud
     np.testing.assert_allclose(implied, [respondents.mean(), respondents.std()], atol=4 * error)
 
     wrong_units = belief.refit({"sigma": bm.Prior("LogNormal", mu=6, sigma=0.1)})
-    assert "respondents' sd, which under 1%" in wrong_units.predictive_check().conclusion()
+    assert "respondents' sd: under 1%" in wrong_units.predictive_check().conclusion()
     with pytest.raises(bm.MnarError, match="covariates="):
         bm.prior_draws(example1, data=data)

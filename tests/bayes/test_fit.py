@@ -108,7 +108,7 @@ def test_joint_posterior_warns_when_it_takes_skewness_for_mnar():
     assert any("skewness" in note for note in posterior.notes)
     # So few draws cannot show convergence, and the result says so.
     assert ConvergenceWarning in {warning.category for warning in caught}
-    assert any("effective size" in note for note in posterior.notes)
+    assert any("effective sample size" in note for note in posterior.notes)
 
 
 @pytest.mark.parametrize("missingness", ["x + y", "x + y + x:y", "x + y + I(y**2)"])
@@ -220,7 +220,7 @@ def test_arviz_takes_idata_as_it_is():
         ({"draws": 100_000}, MnarError, "over the limit"),
         ({"seed": -1}, MnarError, "seed"),
         ({"priors": {"beta": {"age": Prior("Normal")}}}, ModelError, "no term 'age'"),
-        ({"priors": {"psi": Prior("Normal", sigma=1000)}}, ModelError, "per unit of its term"),
+        ({"priors": {"psi": Prior("Normal", sigma=1000)}}, ModelError, "wrong units"),
     ],
 )
 def test_bad_options_are_named(options, error, words):
@@ -247,7 +247,7 @@ def test_a_posterior_that_metropolis_steps_cannot_reach_goes_to_nuts_or_warns(mo
     data = generate_study(150)[0]
     with pytest.warns(ConvergenceWarning, match="total variation"):
         fit(MODEL, data, draws=25, method="laplace", seed=1)
-    with pytest.warns(ConvergenceWarning, match="effective size"):
+    with pytest.warns(ConvergenceWarning, match="effective sample size"):
         posterior = fit(MODEL, data, draws=50, tune=240, seed=1)
     assert posterior.diagnostics["sampler"].iloc[-1] == "NUTS"
     assert any("come from NUTS, because" in note for note in posterior.notes)

@@ -130,7 +130,7 @@ def test_draws_with_groups_feed_designs_budgets_simulation_and_plans(tmp_path):
             "missing or infinite",
         ),
         (lambda dataset: dataset.isel(site=slice(5)), "no effect for the groups .?e"),
-        (lambda dataset: dataset.drop_vars("site"), "which effect is whose"),
+        (lambda dataset: dataset.drop_vars("site"), "distinct label for each group"),
         (
             lambda dataset: dataset.assign(beta_site=dataset["beta_site"] * dataset["beta"]),
             "at most one more",
@@ -227,7 +227,9 @@ def test_student_t_draws_are_refused_as_normal_and_read_as_what_they_are():
     assert power == pytest.approx(bm.evaluate(truth, bm.Region({}), c1=0.3).power, abs=0.03)
 
 
-@pytest.mark.parametrize(("sigma", "cause"), [(1.0, "times the spread"), (1.35, "in the tails")])
+@pytest.mark.parametrize(
+    ("sigma", "cause"), [(1.0, "times the predicted spread"), (1.35, "in the tails")]
+)
 def test_the_spread_and_the_tails_are_checked_whatever_the_variables_are_called(sigma, cause):
     _, data, values = study_with_heavy_tails()
     draws = draw_closely(values | {"sigma": sigma}).rename(nu="df")

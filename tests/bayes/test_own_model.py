@@ -155,11 +155,11 @@ def test_groups_that_only_the_predictions_know_put_the_test_in_doubt():
     complete = pd.DataFrame({"site": site, "age": age, "y": rng.normal(age + effect)})
     data = complete.assign(y=complete["y"].mask(rng.logistic(size=2000) < effect - 1))
     draws, options = rng.normal(age + effect, 1, (500, 2000)), {"draws": 50, "seed": 1}
-    with pytest.warns(bm.MnarWarning, match="predictions tell who is missing"):
+    with pytest.warns(bm.MnarWarning, match="predictions explain who is missing"):
         posterior = bm.from_predictive(bm.SelectionModel("y ~ age"), data, draws, **options)
     plan = bm.draw_plan(bm.robust_design(posterior, 0.3, purpose="estimate"), data, seed=1)
-    with pytest.warns(bm.MnarWarning, match="predictions tell who is missing"):
+    with pytest.warns(bm.MnarWarning, match="predictions explain who is missing"):
         test = bm.mnar_test(plan, complete.loc[plan.contacts.index, ["y"]])
     assert test.rejected and "false alarm" in test.conclusion()
     with_site = bm.from_predictive(bm.SelectionModel("y ~ age + C(site)"), data, draws, **options)
-    assert not any("predictions tell" in note for note in with_site.notes)
+    assert not any("predictions explain" in note for note in with_site.notes)

@@ -234,9 +234,9 @@ def generate_curved_study(design):
     y = x + 0.5 * x**2 + rng.normal(size=len(x))
     missing = rng.random(len(x)) < special.expit(-0.5 + 0.5 * x)
     data = pd.DataFrame({"x": x, "y": np.where(missing, np.nan, y)})
-    study, chance = read_study(MODEL, data), design(x)
-    rows = np.flatnonzero((chance > 0) & (~missing | (rng.random(len(x)) < chance)))
-    return AugmentedSample(study, rows, y[rows], chance[rows], chance), y.mean()
+    study, probability = read_study(MODEL, data), design(x)
+    rows = np.flatnonzero((probability > 0) & (~missing | (rng.random(len(x)) < probability)))
+    return AugmentedSample(study, rows, y[rows], probability[rows], probability), y.mean()
 
 
 @pytest.mark.slow
@@ -266,7 +266,7 @@ def test_psi_of_zero_shows_no_correction_and_extrapolation_is_named():
 
 def test_each_short_cut_for_a_large_study_is_stated(monkeypatch):
     posterior, results = follow_up_posterior().refit(draws=300), "bayes_mnar.bayes.results"
-    assert not any("so many rows" in note for note in posterior.corrected().notes)
+    assert not any("the study is large" in note for note in posterior.corrected().notes)
     for limit in ("corrected._MAX_PAIRS", "inference_data.MAX_POINTWISE_VALUES"):
         monkeypatch.setattr(f"{results}.{limit}", 1)
     monkeypatch.setattr(f"{results}.predictive_checks._MAX_ROWS", 200)

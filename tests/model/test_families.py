@@ -35,11 +35,11 @@ def tabulate_law(name, values, x, y=None):
     eta = (values["beta"][0] + values["beta"][1] * x)[:, None]
     if name == "ordinal":
         cuts = np.concatenate([[-np.inf, 0], np.cumsum(values["steps"]), [np.inf]])
-        chance = np.diff(special.expit(cuts - eta), axis=1)
+        probability = np.diff(special.expit(cuts - eta), axis=1)
         return (
-            (np.arange(1.0, 6) + 0 * eta, chance)
+            (np.arange(1.0, 6) + 0 * eta, probability)
             if y is None
-            else chance[range(len(x)), y.astype(int) - 1]
+            else probability[range(len(x)), y.astype(int) - 1]
         )
     if name == "hurdle_gamma":
         zero = special.expit(values["zero"][0] + values["zero"][1] * x)
@@ -115,11 +115,15 @@ def test_both_criteria_equal_brute_force(name):
     pi = special.expit((values["lam"][0] + values["lam"][1] * x)[:, None] + values["psi"] * y)
     r = 0.25 * np.sum(mass * pi) / np.sum((mass * pi)[inside])
     count = (truth.n / 60 * mass * (r * pi + 1 - pi))[inside]
-    chance, w, y = (r * pi / (r * pi + 1 - pi))[inside], sm.add_constant(x[inside]), y[inside]
-    sizes, fisher = count.sum(1), count * chance * (1 - chance)
-    null = sm.GLM((count * chance).sum(1) / sizes, w, sm.families.Binomial(), var_weights=sizes)
+    probability, w, y = (r * pi / (r * pi + 1 - pi))[inside], sm.add_constant(x[inside]), y[inside]
+    sizes, fisher = count.sum(1), count * probability * (1 - probability)
+    null = sm.GLM(
+        (count * probability).sum(1) / sizes, w, sm.families.Binomial(), var_weights=sizes
+    )
     null = null.fit(tol=1e-13).mu
-    gain = special.rel_entr(chance, null[:, None]) + special.rel_entr(1 - chance, 1 - null[:, None])
+    gain = special.rel_entr(probability, null[:, None]) + special.rel_entr(
+        1 - probability, 1 - null[:, None]
+    )
     trace = np.trace(
         np.linalg.solve((w.T * sizes * null * (1 - null)) @ w, (w.T * fisher.sum(1)) @ w)
     )
@@ -265,12 +269,12 @@ def test_a_value_out_of_range_names_its_row(name, value, remedy):
     [
         ({"family": "poisson"}, "Did you mean 'negative-binomial'"),
         ({"family": "gamma", "spread": "x"}, "spread= is for the normal"),
-        ({"family": "gamma", "formula": "log(y) ~ x"}, "takes the outcome as it is"),
+        ({"family": "gamma", "formula": "log(y) ~ x"}, "takes no transform"),
         ({"family": "t"}, "Did you mean 'student-t'"),
         ({"family": "student-t", "spread": "x"}, "spread= is for the normal"),
         ({"family": "student-t", "formula": "log(y) ~ x"}, "as a column"),
         ({"family": "gamma", "levels": [1, 2]}, "levels= is for"),
-        ({"family": "ordinal", "levels": [3, 2, 1]}, "must rise"),
+        ({"family": "ordinal", "levels": [3, 2, 1]}, "increasing order"),
     ],
 )
 def test_a_family_refuses_options_that_are_not_its_own(arguments, message):

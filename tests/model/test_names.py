@@ -41,7 +41,7 @@ NAMES = st.one_of(st.sampled_from(AWKWARD), st.text(min_size=1, max_size=8))
 
 
 def run_whole_study(names, path):
-    """From the guard's proposal to the test of a stored plan."""
+    """From the terms that check() proposes to the test of a stored plan."""
     x, v, g, y = map(quote_column, names)
     data, complete = (frame.set_axis(names, axis=1) for frame in (DATA, COMPLETE))
     model = bm.SelectionModel(f"{y} ~ log({x}) + scale({v}) + C({g}) + {v}:{x}")
@@ -106,13 +106,13 @@ def test_columns_whose_names_are_alike_are_scaled_apart():
     )
 
 
-def test_the_guard_runs_on_a_column_that_is_named_like_a_keyword():
+def test_the_check_runs_on_a_column_that_is_named_like_a_keyword():
     with pytest.warns(bm.MnarWarning, match="Lack of fit"):
         check = bm.check(bm.SelectionModel("y ~ class"), pd.read_csv(INPUTS / "keyword_guard.csv"))
     assert check.fit.pvalue == pytest.approx(2.67e-53, rel=0.005) and check.proposed_terms
 
 
-def test_a_guard_that_cannot_run_says_so():
+def test_a_check_that_cannot_run_says_so():
     few_missing = pd.concat([DATA.dropna().head(60), DATA[DATA["y"].isna()].head(4)])
     with pytest.warns(bm.MnarWarning, match="model could not be checked"):
         check = bm.check(bm.SelectionModel("y ~ x"), few_missing)

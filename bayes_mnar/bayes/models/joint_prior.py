@@ -295,7 +295,7 @@ class JointPrior:
         if any(term.is_mixed for j, term in self.stated.items() if j >= n_psi_terms):
             raise ModelError(
                 "Here only psi may have a mixture or a fixed value for its prior. Give the other "
-                "parameters one continuous distribution each, or sample model.to_pymc."
+                "parameters one continuous distribution each, or sample model.to_pymc()."
             )
 
     def _condition_on_stated_terms(self, block: slice) -> None:

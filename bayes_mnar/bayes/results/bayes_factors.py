@@ -40,7 +40,19 @@ _ERROR_COLUMN = "Monte Carlo error of the log"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BayesFactor(Result):
-    """How much better MNAR than MAR predicted the follow-up, under several priors of psi."""
+    """Bayes factors of MNAR against MAR, from `Posterior.bayes_factor`.
+
+    A value above 1 favours MNAR. A factor of 3 in either direction is called moderate evidence,
+    and a factor of 10 strong evidence.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each prior of psi, starting with the fitted one. It has the ``Bayes factor``, its
+        logarithm, and the Monte Carlo error of the logarithm. For the normal priors centred on 0,
+        ``width`` is the standard deviation in log odds per residual standard deviation of the
+        outcome, and ``sd of psi`` is the same in the data's units (for a scalar psi).
+    """
 
     table: pd.DataFrame
     """A row for each prior. The first is the one that the posterior was fitted with."""
@@ -56,7 +68,11 @@ class BayesFactor(Result):
     @property
     def title(self) -> str:
         """The heading of the printout."""
-        return "The Bayes factor of MNAR against MAR (psi = 0)"
+        return "Bayes factor under each prior of psi (a width is a normal prior's standardised sd)"
+
+    def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed, without the widths that its row labels give."""
+        return self.table.drop(columns="width")
 
     def to_frame(self) -> pd.DataFrame:
         """Return the Bayes factor under each prior, with its Monte Carlo error."""
@@ -64,18 +80,24 @@ class BayesFactor(Result):
 
     def conclusion(self) -> str:
         """Say how strong the evidence is, and whether that depends on the prior."""
+        result = (
+            f"The Bayes factor of MNAR against MAR is {format_number(self.value)} under the fitted "
+            f"prior: {_describe_evidence(self.value)}."
+        )
+        caveat = "Any sufficiently wide prior favours MAR."
+        return " ".join([result, *self._list_key_sentences(), caveat])
+
+    def _list_key_sentences(self) -> list[str]:
         factors = self.table["Bayes factor"]
         readings = list(dict.fromkeys(map(_describe_evidence, factors.sort_values())))
         if len(readings) == 1:
-            dependence = "so that reading does not depend on which of them is taken"
+            dependence = "so the conclusion does not depend on which is chosen"
         else:
             dependence = f"that is, from {readings[0]} to {readings[-1]}"
-        return (
-            f"Under the fitted prior it is {format_number(self.value)}: "
-            f"{_describe_evidence(self.value)}. Across these priors it runs from "
-            f"{format_interval(factors.min(), factors.max())}, {dependence}. A wider prior always "
-            "favours MAR in the end."
-        )
+        return [
+            f"Across these priors it ranges from {format_interval(factors.min(), factors.max())}, "
+            f"{dependence}."
+        ]
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the Bayes factor against the width of the prior."""
@@ -99,8 +121,8 @@ def compute_bayes_factor(posterior: Posterior, priors: Mapping[str, Any] | None)
     """
     if posterior.augmented is None:
         raise DataError(
-            "A Bayes factor needs recovered outcomes, since stage one cannot tell MNAR from MAR. "
-            "Call it on the result of update(plan, recovered)."
+            "A Bayes factor needs recovered outcomes, since stage-one data cannot distinguish MNAR "
+            "from MAR. Call it on the result of update(plan, recovered)."
         )
     if priors is not None and (not isinstance(priors, Mapping) or set(priors) & set(PARAMETERS)):
         raise ModelError(
@@ -143,7 +165,9 @@ def _list_alternatives(
         is_under_psi = isinstance(prior, Mapping) and "psi" in prior
         psi_prior = read_priors(prior if is_under_psi else {"psi": prior})
         if set(psi_prior) != {"psi"}:
-            raise ModelError(f"The prior {name!r} may be for psi alone. Use refit for the others.")
+            raise ModelError(
+                f"The prior {name!r} must be for psi alone. To change other priors, use refit()."
+            )
         alternatives.append(_Alternative(str(name), JointPrior(standard, other_priors | psi_prior)))
     for width in _WIDTHS:
         normal_prior = JointPrior(standard, other_priors, psi_width=width)
@@ -170,9 +194,9 @@ def _collect_notes(
     ]
     components = [part for alternative in alternatives for _, part in alternative.prior.components]
     if any(part.is_mar for part in components):
-        notes.append("A spike at psi = 0 is MAR, so the Bayes factor leaves it out of the prior.")
+        notes.append("A point mass at psi = 0 is MAR, so the Bayes factor omits it from the prior.")
     if posterior.psi_from == "all":
-        notes.append("The Bayes factor uses the follow-up alone, although psi_from is 'all'.")
+        notes.append("The Bayes factor uses the follow-up alone, despite psi_from='all'.")
     if not largest_error < MAX_MONTE_CARLO_ERROR:
         message = (
             "The Bayes factor has a large Monte Carlo error, because the posterior is far from "

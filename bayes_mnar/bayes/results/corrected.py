@@ -16,7 +16,7 @@ from bayes_mnar.bayes.results.named_draws import resolve_term, summarise_draws
 from bayes_mnar.bayes.samplers import SamplerOptions
 from bayes_mnar.bayes.samplers.laplace import Density, approximate_posterior
 from bayes_mnar.bayes.samplers.sampling import PosteriorSampler
-from bayes_mnar.display import Result, format_interval, format_number
+from bayes_mnar.display import Result, format_estimate
 from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats, Integers
@@ -43,7 +43,20 @@ Transform = Callable[[Floats], Floats]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CorrectedEstimates(Result):
-    """Estimates under the selection model, and under the same model with psi = 0."""
+    """Estimates corrected for MNAR and under MAR (psi = 0), from `Posterior.corrected`.
+
+    The table has a row for the population mean, on both scales if the outcome is transformed, and
+    for each parameter of the outcome model. ``corrected`` and ``MAR`` are posterior means, and the
+    columns that end in ``low`` and ``high`` are their intervals. ``shift in sd`` is their
+    difference, in standard deviations of the corrected posterior.
+
+    Attributes
+    ----------
+    mnar, mar : pandas.DataFrame
+        The draws of both posteriors, with a column for each quantity.
+    level : float
+        The probability of the intervals.
+    """
 
     mnar: pd.DataFrame
     """A row for each draw, and a column for each quantity. The first is the outcome's mean."""
@@ -51,6 +64,8 @@ class CorrectedEstimates(Result):
     """The same with psi = 0."""
     level: float
     notes: tuple[str, ...]
+    psi_is_prior: bool = False
+    """Whether psi still has its prior, as before a follow-up."""
 
     @property
     def title(self) -> str:
@@ -66,17 +81,30 @@ class CorrectedEstimates(Result):
         shift = (self.mnar.mean() - self.mar.mean()) / self.mnar.std()
         return pd.concat([*tables, shift.rename("shift in sd")], axis=1)
 
+    def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed, with each estimate and its interval in one cell."""
+        table = self.to_frame()
+        columns = {}
+        for name, heading in (("corrected", "corrected"), ("MAR", "under MAR")):
+            rows = table[[name, f"{name} low", f"{name} high"]].to_numpy().tolist()
+            columns[heading] = [format_estimate(*row) for row in rows]
+        columns["shift in sd"] = table["shift in sd"].tolist()
+        return pd.DataFrame(columns, index=table.index)
+
     def conclusion(self) -> str:
         """State the outcome's mean, corrected and under MAR."""
-        means = self.to_frame().loc["mean"]
+        means = self.brief().loc["mean"]
         row = means.iloc[0]
-        corrected_interval = format_interval(row["corrected low"], row["corrected high"])
-        mar_interval = format_interval(row["MAR low"], row["MAR high"])
-        return (
-            f"The mean of {means.index[0]} is {format_number(row['corrected'])} "
-            f"({corrected_interval}). Taking the same outcomes as missing at random would give "
-            f"{format_number(row['MAR'])} ({mar_interval})."
+        result = (
+            f"The mean of {means.index[0]} is {row['corrected']} when corrected for MNAR, and "
+            f"{row['under MAR']} under MAR."
         )
+        return " ".join([result, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
+        if self.psi_is_prior:
+            return ["Without a follow-up, the correction reflects only the prior of psi."]
+        return []
 
     def plot(self, ax: Axes | None = None, term: str | None = None) -> Axes:
         """Plot both posteriors of the outcome's mean, or of the coefficient of `term`."""
@@ -108,9 +136,10 @@ def compute_corrected_estimates(
     n_draws_of_mean = mnar.iloc[:, 0].count()
     if n_draws_of_mean < len(mnar):
         notes.append(
-            f"With so many rows, the outcome's mean uses {n_draws_of_mean:,} of the draws."
+            f"Because the study is large, the outcome's mean uses {n_draws_of_mean:,} of the draws."
         )
-    return CorrectedEstimates(mnar, mar, level, (*posterior.notes_on_outcomes, *notes))
+    all_notes = (*posterior.notes_on_outcomes, *notes)
+    return CorrectedEstimates(mnar, mar, level, all_notes, posterior.psi_is_prior)
 
 
 def _sample_under_mar(posterior: Posterior) -> tuple[Floats, list[str]]:

@@ -28,7 +28,16 @@ NegligibleRanges = ArrayLike | Mapping[str, ArrayLike]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Negligible(Result):
-    """Where psi lies against its negligible range, term by term."""
+    """The probability that psi lies in a negligible range, from `Posterior.negligible`.
+
+    Attributes
+    ----------
+    probability, prior_probability : float
+        The posterior and the prior probability that every term of psi is within its range.
+    table : pandas.DataFrame
+        A row for each term. ``from`` and ``to`` give its range. ``below``, ``within`` and ``above``
+        are posterior probabilities, and ``within, under the prior`` is the prior probability.
+    """
 
     probability: float
     """The posterior probability that every term is within its range."""
@@ -41,7 +50,7 @@ class Negligible(Result):
     @property
     def title(self) -> str:
         """The heading of the printout."""
-        return "The probability that psi is negligible"
+        return "The negligible range of psi, and the probabilities of lying below, within and above"
 
     def to_frame(self) -> pd.DataFrame:
         """Return each term's range, and the probabilities that it lies below, within and above."""
@@ -60,10 +69,16 @@ class Negligible(Result):
             error = np.sqrt(probability * (1 - probability) / n_draws)
             estimate = f"{probability:.3f} (Monte Carlo error about {error:.3f})"
         subject = "psi" if len(self.table) == 1 else "every term of psi"
-        return (
-            f"The probability that {subject} is within its range is {estimate}, against "
+        result = (
+            f"The probability that {subject} is negligible is {estimate}, against "
             f"{self.prior_probability:.3f} under the prior."
         )
+        return " ".join([result, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
+        if self.posterior.psi_is_prior:
+            return ["Without a follow-up, this probability reflects only the prior of psi."]
+        return []
 
     def plot(self, ax: Axes | None = None, term: str | None = None) -> Axes:
         """Plot the posterior and the prior of one term of psi, with its range."""

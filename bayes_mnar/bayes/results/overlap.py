@@ -46,10 +46,10 @@ def describe_extrapolation(covariates: pd.DataFrame, is_known: Flags) -> str | N
     if not n_extrapolated or n_extrapolated < _MIN_SHARE_OF_UNSEEN * n_unseen:
         return None
     return (
-        f"The regression extrapolates for {n_extrapolated:,} of the {n_unseen:,} unseen outcomes: "
-        f"{'; '.join(clauses[:_MAX_LISTED])}, where no outcome is known. Nothing in the data "
-        "checks it there, and the intervals do not allow for that. Follow up such units too, or "
-        "leave them out of the population."
+        f"The regression extrapolates for {n_extrapolated:,} of the {n_unseen:,} missing outcomes, "
+        f"and the intervals do not allow for that. Of those units, "
+        f"{' and '.join(clauses[:_MAX_LISTED])}, where no outcome is known. Follow up such units "
+        "too, or exclude them from the population."
     )
 
 

@@ -55,7 +55,7 @@ def _select_fitted_rows(study: Study, data: pd.DataFrame) -> pd.DataFrame:
     data = as_pandas(data)
     require_columns(data, [])
     if len(data) != study.n_rows or not data.index.take(study.positions).equals(study.row_labels):
-        raise DataError("As data=, give the table that was fitted, with its rows in order.")
+        raise DataError("data= must be the table that was fitted, with its rows in order.")
     return data.take(study.positions)
 
 
@@ -67,6 +67,6 @@ def _check_range(study: Study, outcomes: Floats, imputed: Floats) -> list[str]:
         return []
     return [
         f"{share_outside:.0%} of the imputed values lie outside the observed range, {low:.4g} to "
-        f"{high:.4g}. The {study.model.family} model knows no bounds: check that they are "
-        "possible. After a follow-up, bayes_mnar.impute draws from donors, whose values all occur."
+        f"{high:.4g}. The {study.model.family} family is unbounded, so check that they are "
+        "possible. After a follow-up, bayes_mnar.impute() imputes only observed values."
     ]

@@ -20,7 +20,7 @@ from bayes_mnar.bayes.results.reweighting import (
     smooth_weights,
     sum_step_2_terms,
 )
-from bayes_mnar.display import Result
+from bayes_mnar.display import Result, format_number
 from bayes_mnar.errors import ModelError, format_list
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots.densities import format_term, plot_sensitivity
@@ -39,7 +39,18 @@ _OTHERS_COLUMN = "to the other priors"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PowerScaling(Result):
-    """How far each term's posterior moves when the prior is raised to a power."""
+    """A power-scaling analysis of prior sensitivity, from `Posterior.power_scaling`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each term. ``to the prior of psi`` and ``to the other priors`` are ArviZ's
+        sensitivities, of which values above 0.05 matter. ``mean`` is the posterior mean, and
+        ``mean at power 0.8`` and ``mean at power 1.25`` are the means under a weaker and a stronger
+        prior, by importance sampling. ``Pareto k`` repeats `pareto_k`.
+    pareto_k : float
+        The larger Pareto k of the two powers. Above 0.7, those means are unreliable.
+    """
 
     table: pd.DataFrame
     pareto_k: float
@@ -49,7 +60,13 @@ class PowerScaling(Result):
     @property
     def title(self) -> str:
         """The heading of the printout."""
-        return "Sensitivity of the posterior to a power of the prior"
+        return "Power-scaling sensitivities, and posterior means with the prior raised to a power"
+
+    def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed, with shorter headings and without Pareto k."""
+        headings = {_PSI_COLUMN: "to psi's prior", _OTHERS_COLUMN: "to other priors"}
+        headings |= {f"mean at power {power}": f"at power {power}" for power in _POWERS}
+        return self.table.drop(columns="Pareto k").rename(columns=headings)
 
     def to_frame(self) -> pd.DataFrame:
         """Return each term's sensitivities, and its mean under a weaker and a stronger prior."""
@@ -57,11 +74,17 @@ class PowerScaling(Result):
 
     def conclusion(self) -> str:
         """Name the terms for which the priors matter."""
-        return (
-            f"A sensitivity above {_SENSITIVITY_THRESHOLD} means that the prior matters. That of "
-            f"psi matters for {self._list_sensitive_terms(_PSI_COLUMN)}. The others matter for "
-            f"{self._list_sensitive_terms(_OTHERS_COLUMN)}."
+        result = (
+            f"The prior of psi matters for {self._list_sensitive_terms(_PSI_COLUMN)}, and the "
+            f"other priors matter for {self._list_sensitive_terms(_OTHERS_COLUMN)} (sensitivity "
+            f"above {_SENSITIVITY_THRESHOLD})."
         )
+        return " ".join([result, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
+        reliability = "unreliable" if self.pareto_k > MAX_PARETO_K else "reliable"
+        pareto_k = format_number(float(self.pareto_k), digits=2)
+        return [f"Pareto k is {pareto_k}, so the means at other powers are {reliability}."]
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot each term's sensitivities."""
@@ -70,7 +93,7 @@ class PowerScaling(Result):
 
     def _list_sensitive_terms(self, column: str) -> str:
         terms = self.table.index[self.table[column] > _SENSITIVITY_THRESHOLD]
-        return format_list(map(format_term, terms)) or "no term"
+        return format_list(map(format_term, terms), 4) or "no term"
 
 
 def compute_power_scaling(posterior: Posterior) -> PowerScaling:
@@ -81,7 +104,8 @@ def compute_power_scaling(posterior: Posterior) -> PowerScaling:
     """
     if posterior.prior.has_point_mass:
         raise ModelError(
-            "A prior with a point mass has no power. Use prior_sensitivity with other weights."
+            "A prior with a point mass cannot be power-scaled. Use prior_sensitivity() with other "
+            "mixture weights."
         )
     sample = posterior.draws.to_frame()
     draws = sample.to_numpy()
@@ -107,8 +131,8 @@ def compute_power_scaling(posterior: Posterior) -> PowerScaling:
     notes = list(posterior.notes)
     if largest_k > MAX_PARETO_K:
         notes.append(
-            f"Pareto k is above {MAX_PARETO_K}, so the means at other powers are unreliable. Use "
-            "refit with a wider and a narrower prior."
+            f"Pareto k is above {MAX_PARETO_K}. For reliable means, use refit() with a wider and a "
+            "narrower prior."
         )
     if posterior.psi_is_prior:
         notes.append("Before a follow-up psi keeps its prior, so it is sensitive by construction.")

@@ -36,7 +36,20 @@ _HISTOGRAM_REACH = 4.5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PredictiveCheck(Result):
-    """Statistics of the study, and their distribution in replicated studies."""
+    """A posterior predictive check, from `Posterior.predictive_check`.
+
+    The table has a row for each statistic: its ``observed`` value, its ``replicated`` mean and 95%
+    interval, and its two-sided tail probability ``p``. A statistic fails if p is 0.01 or less. The
+    statistics are the missing rate, overall and in three fifths of the units ranked by their
+    probability of being missing, and moments of the residuals from the respondents' regression.
+
+    Attributes
+    ----------
+    observed : pandas.Series
+        The statistics of the study.
+    replicated : pandas.DataFrame
+        A row for each replicate, and a column for each statistic.
+    """
 
     observed: pd.Series
     replicated: pd.DataFrame
@@ -71,18 +84,24 @@ class PredictiveCheck(Result):
 
     def conclusion(self) -> str:
         """Name the statistics that the model does not reproduce."""
+        failed = self._list_failed_statistics()
+        result = f"The model reproduces every statistic (p > {_SIGNIFICANCE_LEVEL})."
+        if failed:
+            result = f"The model does not reproduce {format_list(failed, 4)}."
+        return " ".join([result, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
+        if not self._list_failed_statistics():
+            return ["The check cannot confirm the model for the outcomes that are still missing."]
+        return [
+            "If the residuals misfit, try another family or a transform.",
+            "If the missing shares misfit, add terms to missingness=.",
+            "The results of corrected() and impute() rely on this model.",
+        ]
+
+    def _list_failed_statistics(self) -> list[str]:
         table = self.to_frame()
-        failed = table.index[table["p"] <= _SIGNIFICANCE_LEVEL]
-        if failed.empty:
-            return (
-                "The model reproduces every statistic. That cannot confirm it for the outcomes "
-                "that nobody has seen."
-            )
-        return (
-            f"The model does not reproduce {format_list(failed)}. Try another family or a "
-            "transform for a misfit among respondents, and add terms to missingness= for one in "
-            "the missing shares. The corrected estimates and the imputations rely on the model."
-        )
+        return list(table.index[table["p"] <= _SIGNIFICANCE_LEVEL])
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the respondents' residuals, or their discrete outcomes, among the replicates'."""

@@ -37,9 +37,22 @@ _MAX_SHARE_EXTREME = 0.05
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PriorCheck(Result):
-    """The missing rate and the biases, on the regression's scale, under each prior draw.
+    """A prior predictive check, from `PriorDraws.predictive_check`.
 
-    The bias left under MAR is that of the respondents' means given x, averaged over all units.
+    The table gives the prior mean, standard deviation and 90% interval of these quantities, on the
+    scale of the regression:
+
+    - ``share missing``: the missing rate.
+    - ``bias of the respondents' mean``: that mean minus the population mean.
+    - ``bias left under MAR``: the bias that remains after adjusting for the covariates.
+    - With a study, ``respondents' mean`` and ``respondents' sd``, and a column ``observed``.
+
+    Attributes
+    ----------
+    sample : pandas.DataFrame
+        The quantities under each of at most 1,000 prior draws.
+    observed : pandas.Series or None
+        The study's own values, if there is a study.
     """
 
     sample: pd.DataFrame
@@ -53,7 +66,7 @@ class PriorCheck(Result):
     @property
     def title(self) -> str:
         """The heading of the printout."""
-        return f"What the priors imply for {self.response}"
+        return f"Prior predictive check for {self.response}"
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
         """Return each quantity's mean, standard deviation and equal-tailed interval.
@@ -67,22 +80,27 @@ class PriorCheck(Result):
         """State the 90% interval of each quantity."""
         intervals = self.to_frame().loc[[_MISSING_RATE, _RESPONDENT_BIAS, _MAR_BIAS], ["5%", "95%"]]
         (low_rate, high_rate), respondent_bias, mar_bias = intervals.to_numpy().tolist()
-        text = (
-            f"With probability 0.9, {low_rate:.0%} to {high_rate:.0%} of the outcomes are missing, "
-            f"and the respondents' mean is off by {format_interval(*respondent_bias)}. Adjusting "
-            f"for the covariates leaves {format_interval(*mar_bias)}. Change the priors if you do "
-            "not believe that."
-        )
+        sentences = [
+            f"The priors imply that {low_rate:.0%} to {high_rate:.0%} of the outcomes are missing, "
+            f"and that the respondents' mean has a bias of {format_interval(*respondent_bias)} "
+            "(90% intervals).",
+            f"After adjusting for the covariates, the bias is {format_interval(*mar_bias)}.",
+            "Change the priors if these ranges are implausible.",
+        ]
+        return " ".join([*sentences, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
         if self.observed is None:
-            return text
+            return []
         share_below = self.sample[self.observed.index].lt(self.observed).mean()
         is_extreme = ~share_below.between(_CONFLICT_PROBABILITY, 1 - _CONFLICT_PROBABILITY)
         if not is_extreme.any():
-            return f"{text} What stage one shows is plausible under them."
-        return (
-            f"{text} They conflict with the study's {' and '.join(share_below.index[is_extreme])}, "
-            f"which under {_CONFLICT_PROBABILITY:.0%} of the draws reach. Check their units."
-        )
+            return ["The observed values are plausible under the priors."]
+        return [
+            f"The priors conflict with the study's {' and '.join(share_below.index[is_extreme])}: "
+            f"under {_CONFLICT_PROBABILITY:.0%} of the draws are as extreme.",
+            "Check the units of the priors.",
+        ]
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot both biases against the missing rate, with a point for each draw."""
@@ -100,8 +118,8 @@ def run_prior_check(draws: Draws, notes: tuple[str, ...]) -> PriorCheck:
     if share_extreme > _MAX_SHARE_EXTREME:
         notes += (
             f"In {share_extreme:.0%} of the draws almost nobody or almost everybody is missing. "
-            "That comes of independent priors on the coefficients of terms that are far from 0: "
-            "centre those terms, or leave the intercept of lam without a prior.",
+            "The usual cause is independent priors on the coefficients of uncentred terms. Centre "
+            "those terms, or leave the intercept of lam without a prior.",
         )
     study = draws.study
     if study is None:

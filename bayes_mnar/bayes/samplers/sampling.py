@@ -86,10 +86,7 @@ _STEEPNESS_MARGIN = 1.5
 """A quadrature rule keeps its error near 1e-4 up to this times the steepness it was made for."""
 
 _NUMERIC_DIAGNOSTICS = ("chains", "steps", "acceptance", "distance", "r_hat", "ess", "divergences")
-_ADVICE = (
-    "Look for a category with almost no missing units or respondents and merge it, or narrow "
-    "a very wide prior"
-)
+_ADVICE = "Merge any category with almost no missing units or respondents, or narrow a wide prior"
 
 
 class PosteriorFields(TypedDict):
@@ -254,7 +251,8 @@ class PosteriorSampler:
         probabilities, marginal = weigh_components(components, mechanism, self.seed)
         if len(components) > 1 and not marginal.error < MAX_MONTE_CARLO_ERROR:
             self._warn_of_convergence(
-                f"The weights of the mixture's parts may be off by {marginal.error:.0%}. {_ADVICE}."
+                f"The posterior weights of the mixture prior have a Monte Carlo error of "
+                f"{marginal.error:.0%}. {_ADVICE}."
             )
         n_draws = self.options.total_draws
         uniforms = draw_latin_hypercube(n_draws, 1, make_rng(self.seed, "parts"))[:, 0]
@@ -444,9 +442,9 @@ class PosteriorSampler:
         if not run.n_steps:
             n_checked = min(_N_CHECKED_DRAWS, len(run.scores))
             self.notes.append(
-                f"With so many rows, the draws of {step} come from Laplace's approximation. It "
-                f"was checked against the exact posterior on {n_checked} "
-                f"draws, and differs by about {run.distance:.1%} in total variation."
+                f"Because the study is large, the draws of {step} come from Laplace's "
+                f"approximation. Checked on {n_checked} draws, it differs from the exact posterior "
+                f"by about {run.distance:.1%} in total variation."
             )
             return
         if self.for_design:
@@ -457,8 +455,8 @@ class PosteriorSampler:
             advice = f"{_ADVICE}, or pass method='nuts'"
         if not run.distance < max_distance:
             self._warn_of_convergence(
-                f"The draws of {step} may be off by {run.distance:.0%} in total variation, "
-                f"because that posterior is far from normal. {advice}."
+                f"The draws of {step} may be inaccurate, because their posterior is far from "
+                f"normal. The error is about {run.distance:.0%} in total variation. {advice}."
             )
 
     def _record_nuts(self, step: str, run: nuts.NutsRun) -> None:
@@ -474,10 +472,10 @@ class PosteriorSampler:
         }
         if not run.has_mixed:
             self._warn_of_convergence(
-                f"The chains of {step} may not have converged: R-hat is {run.r_hat:.3f} (at "
-                f"most {run.max_r_hat} is wanted), the effective size {run.ess:,.0f} (at "
-                f"least {nuts.MIN_ESS}), with {run.n_divergences:,} divergences. Ask "
-                f"for more draws and tune. {_ADVICE}."
+                f"The chains of {step} may not have converged. R-hat is {run.r_hat:.3f} (limit "
+                f"{run.max_r_hat}) and the effective sample size is {run.ess:,.0f} (minimum "
+                f"{nuts.MIN_ESS}), with {run.n_divergences:,} divergences. Increase draws= and "
+                "tune=, merge sparse categories, or narrow a wide prior."
             )
 
     def _warn_of_convergence(self, message: str) -> None:

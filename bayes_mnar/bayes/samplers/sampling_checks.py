@@ -38,10 +38,10 @@ def check_steepness(standard: Standardisation, psi_values: Floats) -> list[Note]
     if steepness < _IMPLAUSIBLE_STEEPNESS:
         return []
     message = (
-        "In a tenth of the draws of psi, one residual standard deviation of the outcome "
-        f"({standard.residual_sd:.4g}) moves the log odds of being missing by more than "
-        f"{steepness:,.0f}. psi is per unit of its term: check the scale of its prior, or state "
-        "it with Prior.from_odds_ratio."
+        "psi is implausibly large, so its prior may be in the wrong units. In a tenth of the "
+        f"draws, one residual standard deviation ({standard.residual_sd:.4g}) moves the log odds "
+        f"of being missing by more than {steepness:,.0f}. Rescale the prior, or use "
+        "Prior.from_odds_ratio()."
     )
     if not steepness < _MAX_STEEPNESS:
         raise ModelError(message)
@@ -58,9 +58,9 @@ def check_tail(prior: JointPrior, psi_positions: Floats) -> list[Note]:
         return []
     message = (
         f"In {share_unbounded:.0%} of the draws, psi is too large for the long tail of "
-        f"{prior.standard.study.model.outcome}: the missing outcomes then have a mean that no data "
-        "bound, and the fit is slow. Narrow the prior of psi, use log1p of the outcome "
-        "in the formula, or plan with auto_plan."
+        f"{prior.standard.study.model.outcome}: the missing outcomes have an unbounded mean. "
+        "This also slows the fit. Narrow the prior of psi, use log1p of the outcome in the "
+        "formula, or plan with auto_plan()."
     )
     return [warn(message)]
 
@@ -79,8 +79,8 @@ def cap_psi_for_tail(prior: JointPrior, psi_positions: Floats) -> tuple[Floats, 
     if is_capped.mean() > _MAX_SHARE_CAPPED:
         notes.append(
             f"{is_capped.mean():.0%} of the draws of psi would give the missing units over twice "
-            f"the respondents' mean of {prior.standard.study.model.outcome}. They were held at "
-            "that."
+            f"the respondents' mean of {prior.standard.study.model.outcome}. Those draws were "
+            "capped at that level."
         )
     shrinkage = _MAX_TAIL_TILT_FOR_DESIGN / tilt[is_capped, None]
     capped = psi_positions.copy()
@@ -113,9 +113,8 @@ def check_grid(observed: Observations, values: Floats, *, in_pymc: bool) -> list
     if share_beyond < _MAX_SHARE_BEYOND_GRID:
         return []
     message = (
-        "The posterior puts missing outcomes far from the respondents' regression, where "
-        "the integral over them is inaccurate. Check the priors of the "
-        "regression and of psi."
+        "The posterior puts missing outcomes far from the respondents' regression, where the "
+        "numerical integral over them is inaccurate. Check the priors of the regression and of psi."
     )
     return [warn(message, ConvergenceWarning)]
 
@@ -129,9 +128,9 @@ def check_psi_from_shape(study: Study, psi_shift: Floats) -> list[Note]:
     if not departure:
         return []
     message = (
-        "psi_from='all' has moved psi far from what the prior and any follow-up say, "
-        f"and {departure}. The joint model takes any such shape for MNAR, so this psi may "
-        "be an artefact. Use psi_from='follow-up', or transform the outcome."
+        "The estimate of psi may be an artefact, because psi_from='all' mistakes non-normal "
+        "residuals for MNAR. It lies far from what the prior and any follow-up imply, and "
+        f"{departure}. Use psi_from='follow-up', or transform the outcome."
     )
     return [warn(message)]
 
@@ -141,9 +140,9 @@ def check_survey_design(study: Study, augmented: AugmentedSample | None) -> list
     if study.survey_design is None:
         return []
     message = (
-        "The posterior takes the units as independent and equal. It does not allow for "
-        f"{study.model.survey!r}, so its intervals can be too narrow and its mean describes the "
-        "sample. It serves for planning. Publish the results of mnar_test and estimate."
+        "The posterior ignores the survey design, so its intervals can be too narrow and its mean "
+        f"describes only the sample. The design is {study.model.survey!r}. Use the posterior for "
+        "planning, and publish the results of mnar_test() and estimate()."
     )
     if augmented is None:  # Planning is its only use so far, and `corrected` warns for itself.
         return [Note(message, Kind.POSTERIOR_ONLY, Severity.WARNING)]

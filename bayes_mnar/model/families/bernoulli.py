@@ -61,7 +61,7 @@ class Bernoulli(Family):
         """Find the outcomes that are neither 0 nor 1."""
         remedy = (
             "A binary outcome has two values. Correct the others, or use family='ordinal' or "
-            "'negative-binomial' if they are real."
+            "'negative-binomial' if they are genuine."
         )
         return RangeCheck(~np.isin(y, (0, 1)), remedy)
 

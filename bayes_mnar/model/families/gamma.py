@@ -160,7 +160,7 @@ class Gamma(LogLink):
     def find_out_of_range(self, y: Floats) -> RangeCheck:
         """Find the outcomes that are not positive."""
         remedy = (
-            "A gamma outcome is above 0. If the zeros are real, use family='hurdle-gamma' for "
+            "A gamma outcome is above 0. If the zeros are genuine, use family='hurdle-gamma' for "
             "amounts, or 'negative-binomial' for counts."
         )
         return RangeCheck(y <= 0, remedy)

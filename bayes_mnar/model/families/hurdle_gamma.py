@@ -172,8 +172,8 @@ class HurdleGamma(LogLink):
     def find_out_of_range(self, y: Floats) -> RangeCheck:
         """Find the negative outcomes."""
         remedy = (
-            "An amount is 0 or above. Correct those values, or use the normal family if they are "
-            "real."
+            "An amount is 0 or above. Correct those values, or use family='normal' if they are "
+            "genuine."
         )
         return RangeCheck(y < 0, remedy)
 

@@ -186,7 +186,7 @@ class Ordinal(Family):
         """Find the outcomes that are not the score of any level."""
         remedy = (
             f"Its levels are {format_list(self.labels, 15)}. Correct those values, or list every "
-            "level in levels= (--levels) and pass that model to fit or external_follow_up."
+            "level in levels= and pass that model to fit() or external_follow_up()."
         )
         return RangeCheck(~np.isin(y, self.scores), remedy)
 

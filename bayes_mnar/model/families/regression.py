@@ -156,8 +156,9 @@ def fit_scalings(
         mode = _find_posterior_mode(likelihood, prior_mean, prior_sd)
     if mode is None:
         raise FitError(
-            f"The {family.name} regression of the respondents has no best fit. Look for a category "
-            "whose few respondents all have the same outcome, and merge it or use fewer terms."
+            f"The {family.name} regression of the respondents did not converge. Look for a "
+            "category whose few respondents all have the same outcome, and merge it or use fewer "
+            "terms."
         )
 
     sizes = [len(scaling.prior_mean) for scaling in scalings.values()]
