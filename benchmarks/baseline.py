@@ -1,4 +1,8 @@
-"""The unit of time: PyMC's sampling of a plain regression."""
+"""The unit of time for the benchmarks: PyMC's sampling of a plain regression.
+
+The sampler is nutpie, with four chains of 500 draws after 500 tuning steps, on two cores. A ratio
+to this time depends less on the machine than a time in seconds does.
+"""
 
 import logging
 

@@ -1,4 +1,9 @@
-"""The design searches, against SciPy over fresh quadrature and against the sampling before them."""
+"""The time of the design searches, on generated studies of Examples 1 and 2.
+
+A local design is timed against SciPy's Nelder-Mead from 20 starts, with fresh quadrature at each
+step. A robust design is timed against the fit that precedes it, and `uncertainty` against the
+robust design.
+"""
 
 from functools import partial
 

@@ -1,4 +1,10 @@
-"""On generated rows: `estimate` against reading, and a survey's analysis against its size."""
+"""The time and memory of `estimate` and `mnar_test` on large generated studies.
+
+The cases are `estimate` on a million rows against reading them, 200 groups against one mean, 50
+outcomes on 30,000 rows against one outcome, and a survey with ten times the rows or the clusters.
+Each outcome has its own model of who answers, and so its own fits, which makes the time grow with
+the number of outcomes.
+"""
 
 import tempfile
 import tracemalloc
@@ -16,7 +22,7 @@ import bayes_mnar as bm
 
 
 def time_estimate_against_reading(size: int) -> dict:
-    """The plan is opened anew each time, so that nothing is left from an earlier call."""
+    """The plan is opened anew each time, so that nothing is cached from an earlier call."""
     data, model = generate_large_study(size), bm.SelectionModel(FORMULA)
     plan = bm.draw_plan(bm.Region({}), data, model=model, c1=0.01, id="id", seed=1)
     values = data[model.outcome].dropna().sample(plan.n_recover, random_state=1).to_numpy()
@@ -74,7 +80,7 @@ def many_groups(size: int) -> dict:
 def many_outcomes(
     n_outcomes: int, *analyses, size: int = 30_000, record: bool = False
 ) -> list[dict]:
-    """From the follow-up, or its `record`, to the table. Ten covariates; 80% of contacts answer."""
+    """Time the analyses, and optionally `record`, with ten covariates and 80% answering."""
     rng = np.random.default_rng(1)
     x, names = rng.normal(size=(size, 10)), [f"y{k}" for k in range(n_outcomes)]
     y = (

@@ -1,4 +1,7 @@
-"""On generated rows: 200 replicate weights for 100,000 units, against one `estimate`."""
+"""The time of 200 replicate weights for 100,000 generated units, against one `estimate`.
+
+The second case adds weights, 2,000 clusters in 20 strata, and raking.
+"""
 
 import warnings
 from dataclasses import replace
@@ -12,7 +15,7 @@ import bayes_mnar as bm
 
 
 def run(quick: bool) -> list[dict]:
-    """A fifth of the non-respondents are drawn, and whether they answer depends on x."""
+    """A fifth of the nonrespondents are drawn, and whether they answer depends on x."""
     warnings.simplefilter("ignore", bm.MnarWarning)
     rng, size, rows = np.random.default_rng(1), 100_000, []
     data = pd.DataFrame(rng.normal(size=(size, 3)), columns=["x", "z", "y"])
@@ -29,7 +32,7 @@ def run(quick: bool) -> list[dict]:
     ):
         model = bm.SelectionModel("y ~ x + z + group", survey=survey)
         follow_up = bm.external_follow_up(model, data, answered="first", approached="asked")
-        # A copy has nothing left from an earlier call.
+        # A copy has nothing cached from an earlier call.
         times = time_calls(
             lambda follow_up=follow_up, raking_totals=raking_totals: bm.weights(
                 replace(follow_up), totals=raking_totals, seed=1

@@ -1,6 +1,8 @@
-"""Run the benchmarks, each module in a process of its own, and print one table.
+"""Run the speed benchmarks, each module in a process of its own, and print one table.
 
-A module has `run(quick)`, which returns rows with the keys in `COLUMNS`.
+Each task is timed side by side with its baseline, and compilation is not counted. Times on one
+machine can vary by a factor of two between runs, so read the ratios. A module has `run(quick)`,
+which returns rows with the keys in `COLUMNS`.
 """
 
 import argparse

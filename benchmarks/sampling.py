@@ -1,4 +1,12 @@
-"""The posterior's speed: integrated against latent outcomes in PyMC, and `fit` against n."""
+"""The speed of sampling the posterior, on generated studies.
+
+In Example 1, the PyMC model that integrates the missing outcomes out is compared with models that
+have a latent variable for each. The measure is the smallest bulk effective sample size among the
+parameters, per second, with four chains of 4,000 draws and tuning included.
+
+`fit` is also timed on 100,000 and a million rows. Fits of that size use Laplace's approximation,
+and report its distance from the exact posterior.
+"""
 
 import copy
 import json
@@ -12,7 +20,7 @@ from timing import make_row, time_calls
 
 
 def build_latent_model(posterior, centred: bool):
-    """The joint model with the same priors and coordinates, and a variable for each gap."""
+    """The joint model with the same priors, and a latent variable for each missing outcome."""
     import pymc as pm
 
     from bayes_mnar.bayes.models.editable import build_editable_model
@@ -23,9 +31,9 @@ def build_latent_model(posterior, centred: bool):
     respondents_only.unknown = observations.unknown[:0]
     with build_editable_model(posterior.prior, respondents_only, for_posterior=True) as model:
         mean, sigma = model["beta"] @ units.x, model["sigma"]
-        if centred:  # As PyMC imputes a gap.
+        if centred:  # As PyMC imputes a missing value.
             y = pm.Normal("y", mean, sigma)
-        else:  # As an expert would, where the data say little of each value.
+        else:  # Non-centred, which suits values that the data say little about.
             y = mean + sigma * pm.Normal("error", shape=len(units))
         eta = model["lam"] @ units.w + model["psi"][0] * y
         pm.Bernoulli("still_missing", logit_p=eta, observed=[1] * len(units))

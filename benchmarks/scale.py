@@ -1,4 +1,8 @@
-"""From file to plan on a generated study with ten covariates: time, memory, and approximation."""
+"""The time and memory from file to plan, for 10,000 to a million generated rows.
+
+The study has ten covariates. Designs for large studies use a random 20,000 rows, so at 100,000 rows
+the criterion and the region are also compared with those from all the rows.
+"""
 
 import os
 import subprocess

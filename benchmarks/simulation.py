@@ -1,4 +1,7 @@
-"""Simulated studies a second, against a loop that generates in NumPy and fits with statsmodels."""
+"""Simulated studies a second, against a loop that generates in NumPy and fits with statsmodels.
+
+The studies are generated from Example 1, with n = 1,000 and the best region for c1 = 0.3.
+"""
 
 import math
 import tracemalloc

@@ -1,4 +1,7 @@
-"""A sweep of ten priors on psi, against one fit and design."""
+"""The time of a sensitivity analysis over ten priors on psi, against one fit and design.
+
+The study is generated from Example 1.
+"""
 
 from timing import make_row, time_calls
 

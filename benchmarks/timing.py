@@ -1,4 +1,4 @@
-"""Timing contenders side by side."""
+"""Helpers that time several functions side by side."""
 
 import time
 from collections.abc import Callable
@@ -7,7 +7,7 @@ import numpy as np
 
 
 def time_calls(*contenders: Callable[[], object], rounds: int = 5) -> list[float]:
-    """Each one's median time. They take turns, after a run that compiles and fills caches."""
+    """Each function's median time. They alternate, after a run that compiles and fills caches."""
     times = np.empty((rounds + 1, len(contenders)))
     for round_times in times:
         for index, contender in enumerate(contenders):

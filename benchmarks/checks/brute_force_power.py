@@ -1,8 +1,9 @@
-"""Predicted power against studies that are simulated here, without the package's own code.
+"""Predicted power, against studies that are simulated here without the package's own code.
 
-The cases are Student-t errors with 3 and 5 degrees of freedom, and every row of the paper's Table 2
-for Example 1 when it is scored over prior draws. A simulated study takes one draw of the
-parameters, enlarges the region if it must, recovers n* outcomes, and runs the paper's test.
+All studies are generated. There are 12 cells with Student-t errors of 3 and 5 degrees of freedom.
+The other cells are the rows of the paper's Table 2 for Example 1, averaged over 400 prior draws:
+five designs at nine budgets. Each cell has 4,000 studies. A study takes one draw of the parameters,
+enlarges the region if necessary, recovers n* outcomes, and runs the paper's test.
 """
 
 import warnings
@@ -20,7 +21,7 @@ BUDGETS = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 
 
 def maximise_log_likelihood(terms: np.ndarray, events: np.ndarray) -> float:
-    """That of a logistic regression, by Newton's method."""
+    """The maximum log likelihood of a logistic regression, by Newton's method."""
     coefficients = np.zeros(terms.shape[1])
     for _ in range(30):
         fitted = special.expit(terms @ coefficients)
@@ -47,7 +48,7 @@ def run_follow_up(x, y, missing, interval, c1, rng) -> bool:
 
 
 def simulate_study(values, x_sd, n, rules, seed) -> dict:
-    """Each rule's verdict on one study, under one of the draws in `values`."""
+    """Whether the test rejects under each rule, in a study from one of the draws in `values`."""
     rng = np.random.default_rng([1, seed])
     draw = {name: column[seed % len(column)] for name, column in values.items()}
     x = rng.normal(0, x_sd, n)

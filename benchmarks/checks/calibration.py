@@ -1,8 +1,8 @@
 """Simulation-based calibration (Talts et al., 2018) of the joint model, psi_from="all".
 
-Parameters are drawn from the priors and a study from the parameters. If the posterior is right,
-the rank of each true value among its draws is uniform. So is that of the log likelihood, which
-would expose a sampler that ignored the data.
+Each of 200 generated studies, with n = 200, draws its parameters from the priors and is then fitted
+by NUTS. If the posterior is correct, the rank of each of the six true parameters among its draws is
+uniform. So is the rank of the log likelihood, which would expose a sampler that ignored the data.
 """
 
 import argparse

@@ -1,4 +1,10 @@
-"""Type I error when every study chooses its own region, or r(x), from its stage-one data."""
+"""Type I error when every study chooses its own design from its stage-one data.
+
+Each of 1,000 generated studies with psi = 0 is fitted with 200 draws, finds its robust design for
+c1 = 0.3, draws its plan and is tested at the 5% level. The scenarios are Example 1, its probit
+version and Example 3. Each gets a region, and under the logit link also a graded design.
+`simulate_power` cannot check this, because it keeps one design for all its studies.
+"""
 
 import argparse
 from functools import partial

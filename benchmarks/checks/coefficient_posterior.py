@@ -1,8 +1,14 @@
-"""How often a treatment effect's 95% posterior interval covers, over generated trials.
+"""Coverage of a treatment effect's 95% posterior interval, over 1,000 generated trials a case.
 
 A trial has 600 units. About 35% drop out, half of those are contacted, and about 60% of the
-contacts answer. In each arm, both the psi of dropping out and that of not answering are drawn
-from the empirical prior. The last case draws one value of each for both arms.
+contacts answer. Each arm draws its psi from the empirical prior, and its effect of not answering
+from the prior that the analysis is given. That prior is the empirical one, or a normal one with a
+standard deviation of 1 in log odds: per residual standard deviation of the normal outcome, or per
+unit of the binary one. The last case uses the same draws for both arms.
+
+For a normal outcome, the posterior approximates the shift in the mean as linear in psi. That
+overstates the shift for a large psi, so the intervals under the normal prior are longer than
+necessary.
 """
 
 import warnings
@@ -20,7 +26,7 @@ N_UNITS = 600
 
 
 def simulate_trial(seed, *, binary=False, unanswered_sd=None, shared=False) -> dict:
-    """`unanswered_sd` is that of a stated normal prior for not answering."""
+    """`unanswered_sd` is the standard deviation of a normal prior for not answering."""
     rng = np.random.default_rng([2, seed])
     arm, x = rng.permutation(N_UNITS) % 2, rng.normal(size=N_UNITS)
     if binary:

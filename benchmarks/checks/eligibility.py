@@ -1,11 +1,14 @@
-"""Coverage where some nonrespondents are ineligible and many contacts are not reached.
+"""Coverage when some nonrespondents are ineligible and many contacts are not reached.
 
-Generated studies of 3,000 units and 400 contacts. A third of the units that lack an outcome are
-ineligible, a share that rises with x. Being reached depends on x, and a fifth of the eligible
-contacts who are reached refuse. In the study of two visits, some ineligible units gave the first
-outcome, and theirs is lower. In the last study, half of the eligible nonrespondents refused at
-stage one, and their outcomes are higher. The truth is the mean of the eligible units among four
-million.
+Each case has 1,000 generated studies of 3,000 units and 400 contacts. A third of the nonrespondents
+are ineligible, and that share rises with x. About half of the contacts are reached, depending on x,
+and a fifth of the eligible ones among them refuse. The truth is the mean or median of the eligible
+units among four million. The intervals are those of `estimate`, of replicate weights and of pooled
+imputations.
+
+The cases are a continuous outcome, a binary outcome, two visits, and refusals at stage one. With
+two visits, some ineligible units gave the first outcome, and their values are lower. In the last
+case, half of the eligible nonrespondents refused at stage one, and their outcomes are higher.
 """
 
 import argparse
@@ -72,7 +75,7 @@ def simulate_follow_up(rows, outcomes, seed):
 
 
 def simulate_study(seed, outcomes, population):
-    """Return whether each kind of interval covers the first of the outcomes' mean."""
+    """Return whether each kind of interval covers the mean of the first outcome."""
     name = outcomes[0]
     truth, median = population[name]
     follow_up = simulate_follow_up(

@@ -1,4 +1,9 @@
-"""Graded designs at c1 = 0.2 on generated studies: stated and simulated power, and Type I error.
+"""Predicted and simulated power of graded designs, and their Type I error.
+
+The scenarios are the paper's Examples 1 to 4 and NLSY A and B, with c1 = 0.2 and 40,000 generated
+studies a cell. In Examples 3 and 4 the test estimates two terms of psi from about 45 recovered
+outcomes, so the chi-square approximation is rougher. The longer run of Example 4 on the validation
+page pools 400,000 studies, from the seeds 0 to 9.
 
 The exit status is 1 if the two powers differ by more than 0.015, or if the Type I error at the 5%
 level lies outside 0.04 to 0.06.
@@ -30,7 +35,7 @@ def main() -> int:
             for case in (truth, truth.replace(psi=0 * truth.psi))
         )
         rows[name] = {
-            "stated": design.power,
+            "predicted": design.power,
             "simulated": mnar.power,
             "se": mnar.power_se,
             "type I": mar.power,
@@ -39,7 +44,7 @@ def main() -> int:
             "failed": mnar.failed + mar.failed,
         }
     table = pd.DataFrame.from_dict(rows, orient="index")
-    agrees = (table["simulated"] - table["stated"]).abs() <= 0.015
+    agrees = (table["simulated"] - table["predicted"]).abs() <= 0.015
     table["holds"] = agrees & table["type I"].between(0.04, 0.06)
     print(table.round(4).to_string())
     return 0 if table["holds"].all() else 1

@@ -1,7 +1,13 @@
-"""Coverage and Type I error where a follow-up holds little information. The studies are generated.
+"""Coverage and Type I error when a follow-up holds little information.
 
-The cases are a rare outcome, arms that answer at different rates, a pooled treatment effect from
-few recovered units, and the test when answering depends on the covariates.
+Each case has 1,000 generated studies with a random follow-up.
+
+    rare        A prevalence of 1.5% and 100 contacts, under MAR and with psi = 1.5.
+    by-arm      The mean, from 160 contacts of whom 90% answer in one arm and 30% in the other.
+    pooled-60   A treatment effect pooled over ten imputations, with 60 recovered outcomes.
+    pooled-150  The same with 150.
+    type-one    The test, when about 60% of 200 contacts answer. Answering depends on nothing, on
+                a covariate of the missingness model, or on a covariate outside that model.
 """
 
 import argparse
@@ -25,7 +31,7 @@ TRIAL_MODEL = bm.SelectionModel("y ~ arm + age + sex + base + region")
 
 
 class TreatmentEffectFollowUp(FollowUp):
-    """As from a plan with this target."""
+    """A follow-up whose plan had the treatment effect as its target."""
 
     target = "y ~ arm"
 
@@ -103,17 +109,17 @@ def simulate_pooled_effect(n_contacts, seed):
 
 
 def simulate_type_one_error(seed):
-    """Missing at random given x. Answering depends on u, which predicts y and is not in w."""
+    """MAR given x. Answering depends on u, which predicts y, and which some models omit."""
     rng, rejections = np.random.default_rng(seed), {}
     x, u, error = rng.normal(size=(3, 1500))
     rows = pd.DataFrame({"x": x, "u": u, "y": 0.6 * x + 0.6 * u + error})
     missing = rng.random(1500) < expit(-0.8 + 0.4 * x)
     for name, link, terms, log_odds in (
-        ("alike", "logit", "x + u + y", 0.4),
-        ("on w", "logit", "x + u + y", 0.4 + 1.5 * u),
-        ("on w, probit", "probit", "x + u + y", 0.4 + 1.5 * u),
-        ("not on w", "logit", "x + y", 0.4 + 1.5 * u),
-        ("weakly, not on w", "logit", "x + y", 0.4 + 0.3 * u),
+        ("constant", "logit", "x + u + y", 0.4),
+        ("on a model term", "logit", "x + u + y", 0.4 + 1.5 * u),
+        ("on a model term, probit", "probit", "x + u + y", 0.4 + 1.5 * u),
+        ("on an omitted covariate", "logit", "x + y", 0.4 + 1.5 * u),
+        ("weakly on an omitted covariate", "logit", "x + y", 0.4 + 0.3 * u),
     ):
         model = bm.SelectionModel("y ~ x + u", terms, link=link)
         rejections[name] = bm.mnar_test(

@@ -1,4 +1,11 @@
-"""The regions of `Design.uncertainty` against `local_design` under each draw, and their time."""
+"""The regions of `Design.uncertainty`, against `local_design` under each draw.
+
+With many draws, `uncertainty` searches fully for only a few, and adjusts those regions for the
+others. This script compares 50 draws from each of four posteriors and two sets of prior draws. One
+posterior is for the IQ scores that are really missing in wooldridge's `card` (3,010 rows). The
+other studies are generated, with up to 7,000 rows. Regions that differ can have nearly the same
+noncentrality, so both are reported. The script also times `uncertainty` against `robust_design`.
+"""
 
 import time
 import warnings

@@ -1,6 +1,9 @@
-"""The studies of outcomes_and_looks.py on the test's kernels alone, which is ten times as fast.
+"""Type I error over several outcomes and interim analyses, from the test's kernels alone.
 
-Lists are nested by one random number for each unit or cluster, and contacts answer at one rate.
+The settings are those of outcomes_and_looks.py, with 2,000 studies each: real rows of the RAND
+Health Insurance Experiment, and generated missingness. This script is ten times as fast, but it
+does not test the public calls. It draws its own lists of contacts, nested by one random number for
+each unit or cluster, and all its contacts answer at the same rate.
 """
 
 import argparse

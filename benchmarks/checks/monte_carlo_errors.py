@@ -1,4 +1,9 @@
-"""Reported Monte Carlo errors against the spread over seeds, for each way of making draws."""
+"""Reported Monte Carlo errors, against the spread of the results over 40 seeds.
+
+The 12 cases cover each way of making draws, and several criteria. All use one generated study of
+Example 1. A standard deviation over 40 seeds is itself uncertain by about a tenth, so the ratios
+scatter around 1.
+"""
 
 import warnings
 from functools import partial

@@ -1,7 +1,12 @@
-"""Designs from PyMC's own draws: beside the default sampler's, and beside simulated power.
+"""Designs from PyMC's own draws, against the default sampler's and against simulated power.
 
-The second part takes pupils' real exam scores in London schools (Goldstein et al. 1993, as
-published in the R package mlmRev), and generates missingness that differs between the schools.
+The first part takes one generated study of Example 1, with c1 = 0.3. It compares the true power of
+the region from `to_pymc`, `pm.sample` and `from_pymc` with that of the region from `fit`.
+
+The second part resamples 2,235 real exam scores from 25 London schools (Goldstein et al. 1993, as
+published in the R package mlmRev). The missingness is generated, and differs between the schools. A
+hierarchical model is fitted with psi held at its true value, and c1 is 0.2. Power is simulated in
+2,000 studies, both from the model's draws and on the real scores.
 """
 
 import warnings

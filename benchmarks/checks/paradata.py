@@ -1,14 +1,16 @@
 """The test and the estimate when selection depends on paradata, through the public calls.
 
-python benchmarks/checks/paradata.py level   # Type I error and coverage, on generated studies
-python benchmarks/checks/paradata.py anes    # precision on real calls; needs BAYES_MNAR_SOURCES
+    python benchmarks/checks/paradata.py level   # Type I error and coverage, on generated studies
+    python benchmarks/checks/paradata.py anes    # precision on real calls; needs BAYES_MNAR_SOURCES
 
-A generated study has 2,000 units, of which about 35% are missing at random, and 200 contacts. A
-nonrespondent's reason is more often "refused" if the outcome is high. Refusers are contacted at a
-third of the rate of the others.
+`level` generates 1,000 studies a case. Each has 2,000 units, of which about 35% are missing at
+random, and 200 contacts. A nonrespondent's reason is more often "refused" if the outcome is high,
+and refusers are contacted at a third of the others' rate. The cases are a normal outcome, a binary
+outcome with 14% events, and three waves in which 40% of refusers and 80% of the others answer.
 
-In the election studies, 739 people gave no interview after the election. Their turnout is known
-from the election offices, and their paradata are the number of calls and the final result.
+`anes` uses the American National Election Studies, in which 739 people really gave no interview
+after the election. Their turnout is known from the election offices, and their paradata are the
+number of calls and the final result. Each study has one wave of 200 contacts.
 """
 
 import argparse

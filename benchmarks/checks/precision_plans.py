@@ -1,11 +1,19 @@
 """Plans for precision, through the public calls.
 
-python benchmarks/checks/precision_plans.py margins    # budgets from summary figures
-python benchmarks/checks/precision_plans.py coverage   # at the stop; needs BAYES_MNAR_SOURCES
+    python benchmarks/checks/precision_plans.py margins    # budgets from summary figures
+    python benchmarks/checks/precision_plans.py coverage   # at the stop; needs BAYES_MNAR_SOURCES
 
-For the margins, each generated study draws the budget's design, and 70% of its contacts answer. For
-coverage, each study resamples 2,000 rows of a source with real missingness, and the truth is the
-source's mean. Its four waves follow the advice, for a margin that an early wave may meet.
+`margins` finds the budget for a margin of error in five scenarios, and compares that margin with
+the mean one achieved. Each generated study uses the budget's design, and 70% of its contacts
+answer. For a rare outcome the intervals are wider than the budget's formula implies, so the budget
+for the last scenario, with a prevalence of 0.02, comes with a warning.
+
+`coverage` resamples 2,000 real rows with their real missingness, 1,000 times, and the truth is the
+mean of all the rows. Four waves, with 320 contacts in all, follow the advice for a margin that an
+early wave may meet. The outcomes are going off treatment (binary), sick leave (skewness 2.6) and
+medical spending (skewness 5.4). A sample that lacks the large values of a skewed outcome has both a
+short interval and a low estimate, so the advice requires more answers before it stops for such an
+outcome.
 """
 
 import argparse

@@ -1,7 +1,17 @@
 """Designs and estimates on real dropout, where the voter file gives the outcome for everyone.
 
 Give the path of the New York respondents of the 2018 Cooperative Congressional Election Study, from
-the R package `ccesMRPprep`, as CSV with the columns of `MODEL` and `took_post`.
+the R package `ccesMRPprep`, as CSV with the columns of `MODEL` and `took_post`. Nothing is
+generated: 505 of the 3,455 people dropped out, and the voter file says whether each voted.
+
+The data are fitted with the default priors and 20 seeds. Each fit gives graded designs, which are
+for the test except for the design "both". Each design draws 25 plans of 100 contacts, and its power
+is the share that reject. The range over the fits includes the Monte Carlo error of 25 plans.
+Coverage comes from 1,000 resamples of the rows.
+
+Every design assumes that psi is the same for all units, or that it varies with no known direction.
+Real dropout may satisfy neither assumption. A design gains power only if the effect lies among the
+units that it favours, so the design from the wrong family can do best.
 """
 
 import argparse
@@ -55,7 +65,7 @@ def simulate_powers(seed):
 
 
 def simulate_coverage(seed):
-    """The rows are resampled too, since the interval is for the population that they stand for."""
+    """The rows are resampled too, since the interval is for the population that they represent."""
     indices = np.random.default_rng(seed).integers(len(data), size=len(data))
     rows, complete_rows = (frame.take(indices).reset_index(drop=True) for frame in (data, complete))
     covered = {}

@@ -1,7 +1,9 @@
-"""Random, cuboid and graded designs on real rows with six mixed covariates, by resampling.
+"""Power and Type I error of random recovery, regions and graded designs, on real test scores.
 
 Give the path of the NLSY79 children's data (US Bureau of Labor Statistics) from the R package
-`bate`, as CSV. The missingness is generated.
+`bate`, as CSV. A study resamples 2,000 of its 6,425 usable rows, with six mixed covariates. A
+generated mechanism hides 38% of the outcomes, and c1 is 0.2. The robust designs come from 12 fitted
+studies, and each is applied to 4,000 new ones, so every figure rests on 48,000 studies.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""What the long checks share: many studies on every core, and mechanisms imposed on real rows."""
+"""Helpers of the long checks: running many studies on every core, and hiding real outcomes."""
 
 import os
 import warnings
@@ -17,7 +17,7 @@ _task: Callable[[int], dict] | None = None
 
 
 def disable_checks() -> None:
-    """The guards only warn, and would take most of the time. No result depends on them."""
+    """Skip the diagnostics, which only warn and would take most of the time."""
     warnings.simplefilter("ignore", bm.MnarWarning)
     for name in ("draw_contacts.run_model_checks", "recording.check_answers"):
         mock.patch(f"bayes_mnar.fieldwork.{name}", lambda *_, **__: ()).start()
@@ -36,7 +36,7 @@ def _use_one_thread() -> None:
 
 
 def repeat_studies(simulate_study: Callable[[int], dict], n_studies: int) -> pd.DataFrame:
-    """A row for each of the seeds 0 to count - 1. Workers are forked, so it needs POSIX."""
+    """A row for each of the seeds 0 to n_studies - 1. Workers are forked, so it needs POSIX."""
     global _task
     _task, first_result = simulate_study, simulate_study(0)
     with get_context("fork").Pool(initializer=_use_one_thread) as pool:
@@ -57,7 +57,7 @@ def hide_outcomes(
 
 
 def standardise(column: pd.Series) -> pd.Series:
-    """Less its mean, in standard deviations."""
+    """Subtract the column's mean, and divide by its standard deviation."""
     return (column - column.mean()) / column.std()
 
 

@@ -1,4 +1,10 @@
-"""The true power of robust designs made from stage-one data and default priors alone."""
+"""The true power of robust designs that are made from stage-one data and the default priors.
+
+In each of four cases, 12 generated studies are fitted, and each one's robust design is applied to
+10,000 new studies from the true parameters. The references are the best region for the true
+parameters, and the predicted power of random recovery. The cases are regions for Example 1 (c1 =
+0.3) and for NLSY A and B (c1 = 0.2), and a graded design for Example 1 (c1 = 0.2).
+"""
 
 import numpy as np
 

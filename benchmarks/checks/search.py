@@ -1,8 +1,9 @@
 """The search for a region against enumeration, on generated problems of every link and criterion.
 
 Half of the problems have one normal covariate, whose intervals are enumerated on a grid that
-reaches far into both tails. The others have up to three tied or categorical covariates. Each
-search is also compared with the narrower ones, over every subset of its covariates.
+reaches far into both tails. The others have up to three tied or categorical covariates. Each search
+is also compared with the narrower searches over every subset of its covariates. The search is a
+heuristic, and only problems this small can be enumerated.
 """
 
 import argparse

@@ -1,8 +1,16 @@
-"""The score test's Type I error, and the coverage of `estimate`, in samples of real schools.
+"""The Type I error of both tests, and the coverage of `estimate`, in samples of real schools.
 
 Give the path of `apipop` from the R package `survey` (California's Academic Performance Index), as
-CSV. The missingness is generated. Each study is tested after random recovery and after a graded
-plan. The graded rule is made once for each setting, and is a function of the covariates.
+CSV. The missingness is generated, and c1 is 0.4.
+
+Type I error has 2,000 samples in each setting: 30 or 100 districts with their own response rates,
+informative weights, a curved mechanism that the model takes as linear, and missing values in two
+covariates. Each sample is tested after random recovery and after a graded design. The graded rule
+is made once for each setting, and is a function of the covariates. The likelihood ratio test
+ignores weights and clusters, and the score test allows for them.
+
+Coverage has 1,000 stratified and 1,000 clustered samples. The last check compares the power of the
+two tests on the same 4,000 generated studies of Example 1.
 """
 
 import argparse
@@ -67,7 +75,7 @@ def sample_with_curved_mechanism(rng):
 
 
 def sample_with_missing_covariates(rng):
-    """A gap is more likely where the score is low, and makes the score likelier to be missing."""
+    """Low scores make missing covariate values likelier, and those make missing scores likelier."""
     rows = POPULATION.sample(1000, replace=True, random_state=rng).reset_index(drop=True)
     for name in ("meals", "ell"):
         rows = hide_outcomes(rows, name, -2 - 0.5 * rows["score"], rng)
@@ -132,7 +140,7 @@ def check_type_one_error(setting):
 
     def simulate_study(seed):
         (model, data, complete), rejections = generate_study(setting, seed), {}
-        stage_one = read_study(model, data, with_ids=True)  # Both plans share its check of w.
+        stage_one = read_study(model, data, with_ids=True)  # Both plans share its checks.
         for name, rule in rules.items():
             plan = draw_plan_from_studies(
                 rule, Request(Budget(c1=0.4)), stage_one, data, ContactOptions(seed)

@@ -1,8 +1,12 @@
-"""Coverage under raking where a category has few units or few clusters.
+"""Coverage under raking when a category has few units or few clusters.
 
-Generated studies of 400 units, or of 40 clusters of 15 whose means vary half as much as their
-units. Two fifths are missing, and three fifths of those are recovered. The small category has the
-stated share of the population's total. Coverage is among the studies that give an interval.
+Each case has 1,000 generated studies, of 400 units or of 40 clusters of 15, whose means vary half
+as much as their units. Two fifths are missing, and three fifths of those are recovered. The small
+category has 1 to 10 units or clusters, and 0.5% to 30% of the population's total.
+
+Raking hides the sampling error of such a category. The package corrects the variance for that, and
+refuses the study if it cannot. Coverage is computed among the studies that were not refused, for
+`estimate` and for replicate weights.
 """
 
 import argparse

@@ -1,14 +1,18 @@
 """Coverage, Type I error and precision of tracing studies, through the public calls.
 
-python benchmarks/checks/tracing_studies.py settings   # coverage and Type I error
-python benchmarks/checks/tracing_studies.py design     # designed against random tracing
-python benchmarks/checks/tracing_studies.py nhanes     # real loss; needs BAYES_MNAR_SOURCES
+    python benchmarks/checks/tracing_studies.py settings   # coverage and Type I error
+    python benchmarks/checks/tracing_studies.py design     # designed against random tracing
+    python benchmarks/checks/tracing_studies.py nhanes     # real loss; needs BAYES_MNAR_SOURCES
 
-A study resamples 4,000 people of `survival::flchain`, with their real ages and times of death, and
-traces 200. The loss is generated. For coverage, a third of those who die are also lost in their
-last year. For Type I error they are not. The truth is the whole table's Kaplan-Meier estimate.
+Each of 1,000 studies resamples 4,000 people of `survival::flchain`, with their real ages and times
+of death, and traces 200. The loss, of about 31%, is generated. Where it is informative, a third of
+those who die are also lost in their last year. For Type I error it depends on age alone. The truth
+is the whole table's Kaplan-Meier risk at 2 and 5 years. Under informative loss, the hazard after
+loss is higher than the default prior expects, so the plan underpredicts the standard error.
 
-The NHANES loss is real: 498 adults never came to the examination, and count as lost at time 0.
+`nhanes` uses the adults of NHANES 2003 to 2006 with their linked deaths (US National Center for
+Health Statistics, from the R package `rnhanesdata`). Its loss is real: 498 adults never came to the
+examination, and count as lost at time 0. It traces 50, 100 and 200 of them.
 """
 
 import argparse
@@ -72,7 +76,7 @@ def generate_cohort(rng, *, informative, by_age=0.02, clusters=False):
 
 
 def plan_tracing(data, seed, *, designed, formula=FORMULA, times=TIMES, **options):
-    """Random tracing is a design whose floor is the even rate."""
+    """Random tracing is a design whose floor is the mean selection probability."""
     n_traced = sum(options["waves"]) if "waves" in options else options.pop("n_traced", N_TRACED)
     floor = None if designed else n_traced / data["dead"].isna().sum()
     return bm.auto_plan(

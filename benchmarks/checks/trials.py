@@ -1,9 +1,19 @@
-"""The predicted power to detect a treatment effect against simulation, and the grid's coverage.
+"""Predicted against simulated power for a treatment effect, and the tipping grid's coverage.
 
-python benchmarks/checks/trials.py power | whole | grid | real FOLDER
+    python benchmarks/checks/trials.py power | whole | grid | real FOLDER
 
-`whole` draws a plan and calls `estimate` in each trial. `real` needs antidepressant.csv.gz (from
-the R package rbmi) and actg175.csv.gz (from speff2trial) in FOLDER.
+`power` finds the budget for power 0.8 in generated trials: 240 units with an effect of -3, the same
+over prior draws, and 600 units with a binary outcome and a log odds ratio of 0.6. Of the contacts,
+70% answer, or 60% for the binary outcome. The simulated power is from 2,000 trials. The formula
+tends to overpredict power, so `required_budget` raises the budget until the simulated power is
+enough too. `whole` repeats the first case by drawing a plan and calling `estimate` in each trial.
+
+`real` does the same for two real trials, whose simulated trials are generated from the posterior
+under the empirical prior. It needs antidepressant.csv.gz (Goldstein et al. 2004, from the R package
+rbmi; 172 units) and actg175.csv.gz (Hammer et al. 1996, from speff2trial; 2,139 units) in FOLDER.
+
+`grid` generates 300 trials and contacts half of their dropouts. Those who would not answer differ
+by -1 in one arm and by 2 in the other, and the grid is read at those shifts.
 """
 
 import sys
@@ -74,7 +84,7 @@ def grid(n_trials=300, n=800):
     estimates = pd.DataFrame(rows).astype(float)
     print(
         f"bias {estimates.estimate.mean() - truth:.4f}, sd {estimates.estimate.std():.4f}, "
-        f"stated se {estimates.se.mean():.4f}, "
+        f"reported se {estimates.se.mean():.4f}, "
         f"coverage {((estimates.low < truth) & (truth < estimates.high)).mean():.3f}"
     )
 

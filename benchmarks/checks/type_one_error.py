@@ -1,7 +1,11 @@
-"""Type I error of optimal designs on generated studies: each link, scenario and rate of answers.
+"""Type I error of optimal regions, for each link, scenario and answer rate.
 
-Each design is made for an MNAR example, and then meets that example with psi = 0. The exit status
-is 1 if a rate at the 5% level lies outside 0.04 to 0.06.
+Each design is optimal for an MNAR example, and is applied to 20,000 generated studies of that
+example with psi = 0. Scenario 1 (z = y) uses Example 1 and its probit and cloglog versions.
+Scenario 2 (z = y, xy) uses Example 3, scaled to each link. c1 is 0.1, 0.3 or 0.5, and in a fourth
+case it is 0.3 and 30% of the contacts do not answer.
+
+The exit status is 1 if a rate at the 5% level lies outside 0.04 to 0.06.
 """
 
 import argparse

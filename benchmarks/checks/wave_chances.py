@@ -1,7 +1,13 @@
-"""Do the recorded cumulative chances of three waves equal the true ones? Drawn many times over.
+"""The recorded cumulative selection probabilities of three waves, against repeated draws.
 
-Each line gives the mean of drawn / chance - 1 among the units with the lowest and the highest
-third of the rates, and the mean squared z-score of single units, which is 1 if the chances hold.
+Waves of 20, 20 and 60 are drawn 10,000 times from about 210 generated units, whose rates differ
+tenfold. The waves count contacts, money, or people in whole households. With unequal rates, a
+wave's conditional probabilities depend slightly on which units were drawn before, and this script
+measures the resulting error.
+
+Each line gives the mean of drawn / probability - 1, which is the relative error of a weighted
+total, in the thirds of the units with the lowest and the highest rates. It also gives the mean
+squared z-score of single units, which is 1 if the probabilities are right.
 """
 
 import sys

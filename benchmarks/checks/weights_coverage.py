@@ -1,8 +1,15 @@
-"""How often the replicate weights' 95% intervals cover, in cluster samples of real schools.
+"""Coverage of the replicate weights' 95% intervals, in cluster samples of real schools.
 
 Give the path of `apipop` from the R package `survey` (California's Academic Performance Index), as
-CSV. The missingness is generated: it depends on the score itself and on the district. Half of the
-non-respondents are drawn, and about three quarters of those answer.
+CSV. The missingness is generated, and depends on the score itself and on the district. Half of the
+nonrespondents are drawn, and about three quarters of those answer. The column "agrees" says whether
+the weighted mean is within a quarter of a standard error of `estimate`, and the two standard errors
+are within 15%.
+
+The designs are two stages in strata of size, 50 districts in proportion to size with raking, and
+100 whole districts with equal probabilities. One district holds 9% of the schools, and most samples
+of the last design miss it. No interval can allow for that, even without missing outcomes. The
+warning on dominant clusters can appear only if the sample includes one.
 """
 
 import argparse
@@ -53,7 +60,7 @@ def two_stages(rng):
 
 
 def by_size(rng):
-    """50 districts with chances in proportion to their size, and up to 15 schools from each."""
+    """50 districts with probability proportional to size, and up to 15 schools from each."""
     drawn = rng.choice(len(DISTRICT_SIZES), 50, p=DISTRICT_SIZES / DISTRICT_SIZES.sum())
     school_indices = [rng.permutation(DISTRICTS[district])[:15] for district in drawn]
     counts = np.array(list(map(len, school_indices)))

@@ -1,6 +1,9 @@
-"""What R's survey makes of saved weights and their printed lines. The tests hold these values.
+"""The means and standard errors that R's survey package computes from saved weights.
 
-Give the path of an Rscript that has the package survey. The studies are generated.
+Give the path of an Rscript that has the package survey. R gets the saved file, with 200 replicates,
+and the printed declaration. The studies are generated, with 1,500 units: independent units, a
+stratified cluster sample with and without raking, and two outcomes in two waves with unsuccessful
+contacts. R's `rake` is also compared with `totals=`. The tests use these values as references.
 """
 
 import subprocess

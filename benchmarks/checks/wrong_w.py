@@ -1,4 +1,9 @@
-"""The guard on w: how often it fires, and the Type I error before and after its proposal."""
+"""How often the lack-of-fit check warns, and the Type I error with and without its proposed terms.
+
+The mechanism is MAR with a term in x^2, which the planned missingness model omits. x is standard
+normal, n is 2,000, and c1 is 0.3. There are 1,000 generated studies for each coefficient of x^2.
+Weaker curvature escapes the check more often, and can still raise the Type I error.
+"""
 
 import argparse
 from functools import partial
@@ -14,7 +19,7 @@ CURVED_MODEL = bm.SelectionModel("y ~ x + I(x**2)")
 
 
 def simulate_study(truth: bm.Scenario, seed: int) -> dict[str, bool]:
-    """Whether the guard fires, and whether the planned and the mended test reject."""
+    """Whether the check warns, and whether the test rejects without and with its terms."""
     data, complete = truth.generate(seed=seed)
     check = bm.check(PLANNED_MODEL, data)
     plan = bm.draw_plan(bm.Region({}), data, model=PLANNED_MODEL, c1=0.3, id="id", seed=seed)
@@ -34,7 +39,7 @@ def main() -> None:
     mock.patch(
         "bayes_mnar.analysis.hypothesis.mnar_test.run_model_checks", lambda *_, **__: ()
     ).start()
-    # The outcome is curved in x too. That is how a curve left out of w passes for an effect of y.
+    # The outcome is curved in x too, so the omitted term is mistaken for an effect of y.
     for quadratic_coefficient in (0.0, 0.15, 0.3):
         truth = bm.Scenario(
             CURVED_MODEL,
@@ -50,7 +55,7 @@ def main() -> None:
         ).mean()
         print(
             f"MAR with {quadratic_coefficient} x^2 in the log odds, {n_studies} studies: "
-            f"the guard fires in {warning_rate:.3f}; "
+            f"the check warns in {warning_rate:.3f}; "
             f"Type I error {planned_error:.3f} as planned, "
             f"{extended_error:.3f} with the proposed terms",
             flush=True,

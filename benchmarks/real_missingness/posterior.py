@@ -1,8 +1,25 @@
-"""The error and coverage of `posterior_estimate`.
+"""The error and coverage of `posterior_estimate`, against those of `estimate`.
 
-python benchmarks/real_missingness/posterior.py error       # 40 recovered, checking sources
-python benchmarks/real_missingness/posterior.py unanswered  # half answer, on generated data
-python benchmarks/real_missingness/posterior.py anes        # real refusals of a follow-up
+    python benchmarks/real_missingness/posterior.py error | unanswered | anes
+
+`error` recovers 40 outcomes at random, 16 times for each outcome of the sources that the prior was
+not fitted to. The missingness is real, and the truth is the mean of the complete rows. Results are
+averaged within a source, and standard errors are between sources. Both intervals allow for the
+sampling of the rows, which these runs hold fixed, so both should cover more often than 95%. The
+outcomes with the worst error or coverage are run again with 100 new lists. The prior shrinks the
+correction, so the posterior does worst where the effect is unusually large.
+
+`unanswered` generates 600 studies each for a normal and a binary outcome, with 1,500 units, 40%
+missing and 300 contacts, of whom half answer. The psi of being missing and the psi of not answering
+are drawn from the empirical prior. The truth is the population's mean.
+
+`anes` has real refusals. Of 5,275 people in the American National Election Studies, those who
+answered within two calls are the respondents. All 3,225 others are followed up, and 621 never
+answer. Official records give the true turnout. The prior "centred" assumes that never answering
+depends on the outcome as answering late does, so it removes little of the error if the dependence
+is much stronger. The script prints the psi of never answering.
+
+`error` and `anes` read their files from the folder in BAYES_MNAR_SOURCES.
 """
 
 import argparse
@@ -32,7 +49,7 @@ def build_study(formula, data, y):
 
 
 def draw_random_follow_up(study, y, n_contacts, rng, answering=True):
-    """A random follow-up without the guards, which cost ten times as much as the analysis."""
+    """A random follow-up without the diagnostics, which cost ten times as much as the analysis."""
     n, drawn = len(study), rng.choice(np.flatnonzero(study.missing), n_contacts, replace=False)
     contacted = np.isin(np.arange(n), drawn)
     return FollowUp(

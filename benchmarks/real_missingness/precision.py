@@ -1,11 +1,16 @@
-"""Do the predicted margin and the advice for precision come true where missingness is real?
+"""The predicted margin of error and the advice to stop for precision, under real missingness.
 
-python benchmarks/real_missingness/precision.py OUT.csv   # the files need BAYES_MNAR_SOURCES
+    python benchmarks/real_missingness/precision.py OUT.csv   # the files need BAYES_MNAR_SOURCES
 
-Each outcome gets `auto_plan` with its budget in four waves, of 1/8, 1/8, 1/4 and 1/2. Its design
-then draws several lists in one wave, and as many in waves that follow the advice. An outcome is
-rare if under a tenth of the respondents have its rarer value, and skewed if it is not binary and
-their skewness is beyond 2. Outcomes with under 40 contacts have no waves.
+Each outcome of outcomes.py gets the design of `auto_plan`. The design draws three lists in one
+wave, and three in waves of 1/8, 1/8, 1/4 and 1/2 of the budget that follow the advice. Outcomes
+with under 40 contacts have no waves. An outcome is rare if under a tenth of the respondents have
+its rarer value. It is skewed if it is not binary and the respondents' skewness is beyond 2. A
+single outcome's figures rest on only three lists.
+
+The two standard deviations behind the margin's 80% range were chosen on the sources of `FITTED`.
+Its allowance for long tails was added after the range had failed for the skewed outcomes, so their
+result is not a blind check.
 """
 
 import argparse

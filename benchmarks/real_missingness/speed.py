@@ -1,6 +1,8 @@
-"""`auto_plan`'s time on every outcome with real missingness, and in units on the slowest tenth.
+"""The time of `auto_plan` on every outcome with real missingness.
 
-The unit is PyMC's warm time for the respondents' normal regression on the same rows.
+The slowest tenth are timed once more, in units of PyMC's warm time for the respondents' normal
+regression on the same rows. Each of those figures rests on one timing. A plan is slow mainly if the
+lack-of-fit check adds terms to the missingness model over many rounds.
 """
 
 import argparse
@@ -30,7 +32,7 @@ def time_one_plan(outcome):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--folder", help="where the sources that are files lie")
+    parser.add_argument("--folder", help="the folder with the CSV sources")
     all_outcomes = list(load_outcomes(folder=parser.parse_args().folder))
     warnings.simplefilter("ignore", bm.MnarWarning)
     time_one_plan(all_outcomes[0])  # It compiles.

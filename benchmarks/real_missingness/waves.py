@@ -1,7 +1,12 @@
-"""Contacts saved and power lost by four looks, where missingness is real.
+"""The contacts saved and the power lost by stopping at a rejection, under real missingness.
 
-The rows are fixed, and random lists are drawn again. The test is the default, with the terms that
-its guard proposes. The looks are at 1/8, 1/4, 1/2 and all of 400 contacts, or 40% of the missing.
+The outcomes are those of outcomes.py, and the files need BAYES_MNAR_SOURCES. The budget is 400
+random contacts, or 40% of the missing units if that is less. The test is run after 1/8, 1/4, 1/2
+and all of it. The rows are fixed, the lists are drawn repeatedly, and every contact answers. The
+summary covers only the outcomes whose power with the whole budget is over 0.8.
+
+The test is the default one, with the terms that the lack-of-fit check proposes. It is computed by
+the kernels, not by the public calls.
 """
 
 import argparse
@@ -25,7 +30,7 @@ from bayes_mnar.numerics.links import LOGIT
 
 
 def measure_looks(outcome, w, n_lists, rng):
-    """Power with all the contacts and with looks, and the share of the contacts that those use."""
+    """Power without and with early stopping, and the share of the contacts used with it."""
     missing, y = np.asarray(outcome.missing), outcome.complete[outcome.name].to_numpy()
     sizes = (min(400, MAX_SHARE * missing.sum()) * np.array([1, 2, 4, 8]) / 8).round().astype(int)
     pi, recovery_rates = fit_probabilities(w, missing, np.ones(len(y))), sizes / missing.sum()
