@@ -65,15 +65,15 @@ class Budget:
         """Build a budget of contacts from the user's two arguments, of which one must be None."""
         if (c1 is None) == (n_recover is None):
             raise DesignError(
-                "Give the budget either as c1, the share of missing outcomes to recover, or as "
-                "n_recover, their number."
+                "Give the budget either as c1=, the share of missing outcomes to recover, or as "
+                "n_recover=, their number."
             )
         if c1 is None:
             return cls(n_recover=require_whole_number("n_recover", n_recover))
         if isinstance(c1, bool) or not isinstance(c1, Real) or not 0 < float(c1) <= 1:
             raise DesignError(
-                f"c1 is the share of missing outcomes to recover and must lie in (0, 1], not "
-                f"{c1!r}. Write 30% as 0.3, or give a number of units as n_recover."
+                "c1= is the share of missing outcomes to recover and must lie in (0, 1], not "
+                f"{c1!r}. Write 30% as 0.3, or give a number of units as n_recover=."
             )
         if isinstance(c1, np.floating):  # Through its text, so that a float32 of 0.3 stays 0.3.
             return cls(c1=float(str(c1)))
@@ -197,7 +197,9 @@ class UnrecordedValues:
 
     def __call__(self, frame: pd.DataFrame) -> Floats:
         """Raise an error that asks for the values again."""
-        raise DesignError(f"The plan has no record of each unit's {self.name}. Give it again.")
+        raise DesignError(
+            f"The plan has no record of each unit's {self.name}. Give {self.name}= again."
+        )
 
 
 def read_contact_budget(c1: object, n_recover: object, base: Budget | None) -> Budget:
@@ -227,7 +229,7 @@ def read_money_budget(
         money = base.money
     if money is None or (cost is None and base.cost is None) or has_count:
         raise DesignError(
-            "A money budget needs both money= and cost=, and neither c1 nor n_recover."
+            "A money budget needs both money= and cost=, and neither c1= nor n_recover=."
         )
     total = require_positive("money", money, DesignError)
     costs = base.cost if cost is None else _read_unit_values("cost", cost, draws)
@@ -243,15 +245,15 @@ def apply_answer_rate(
     if callable(answer_rate) or np.ndim(answer_rate):
         if draws is not None and not draws.model.g.is_logit:
             raise DesignError(
-                f"An answer_rate by unit needs the logit link, not {draws.model.link}. Give one "
+                f"An answer_rate= by unit needs the logit link, not {draws.model.link}. Give one "
                 "number, or use link='logit'."
             )
         return replace(budget, answer_rate=_read_unit_values("answer_rate", answer_rate, draws))
     rate: object = answer_rate
     if isinstance(rate, bool) or not isinstance(rate, Real) or not 0 < float(rate) <= 1:
         raise DesignError(
-            f"answer_rate must lie in (0, 1], not {answer_rate!r}. Write 70% as 0.7. For a rate "
-            "by unit, pass a column such as data['chance'], or a function of the covariates."
+            f"answer_rate= must lie in (0, 1], not {answer_rate!r}. Write 70% as 0.7. For a rate "
+            "by unit, give a column of the data, or a function of the covariates."
         )
     return replace(budget, answer_rate=float(rate))
 
@@ -315,7 +317,8 @@ def _require_valid_values(name: str, values: ArrayLike, labels: pd.Index) -> Flo
         numbers = np.array(np.broadcast_to(np.asarray(values, dtype=float), len(labels)))
     except (TypeError, ValueError) as error:
         raise DesignError(
-            f"{name} needs one number for each of the {len(labels):,} rows, such as data['{name}']."
+            f"{name}= needs one number for each of the {len(labels):,} rows, such as "
+            f"data['{name}']."
         ) from error
     maximum = math.inf if name == "cost" else 1.0
     is_invalid = ~(np.isfinite(numbers) & (numbers > 0) & (numbers <= maximum))

@@ -16,6 +16,7 @@ from bayes_mnar.design.favoured import describe_selection_table
 from bayes_mnar.design.graded.search import explain_why_not_graded
 from bayes_mnar.design.joint_power import build_joint_scores
 from bayes_mnar.design.monte_carlo import get_held_psi
+from bayes_mnar.design.printed_tables import narrow_table
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.display import format_interval, format_number
 from bayes_mnar.errors import format_list
@@ -92,10 +93,14 @@ def tabulate_briefly(design: Design) -> pd.DataFrame:
     """Return the table that is printed: the main figures, or a row for each of several outcomes."""
     if design.problem.has_several_outcomes:
         headings = {"se": "standard error", "random se": "standard error, random"}
-        return tabulate_outcomes(design).rename(columns=headings)
+        return narrow_table(tabulate_outcomes(design).rename(columns=headings), ["importance"])
     table = tabulate_against_random(design)
     table = table.rename(columns={"recovered": "contacts", "se": "standard error"})
-    return table.drop(columns=["noncentrality", "variance", "c2", "c_star"])
+    table = table.drop(columns=["noncentrality", "variance", "c2", "c_star"])
+    power_quantiles = ["power 5%", "power 95%"]
+    if design.purpose == "estimate":
+        return table.drop(columns=power_quantiles, errors="ignore")
+    return narrow_table(table, ["contacts", *power_quantiles])
 
 
 def tabulate_outcomes(design: Design) -> pd.DataFrame:
@@ -147,7 +152,8 @@ def write_title(design: Design) -> str:
     if design.purpose == "both":
         method += " for the test and the estimate"
     kind = "Robust" if n_draws > 1 else "Locally optimal"
-    return f"{kind} design ({method}, {design.risk.name}{scope}, {design.budget}): {design.rule}"
+    title = f"{kind} design ({method}, {design.risk.name}{scope}, {design.budget})"
+    return title if design.shape == "graded" else f"{title}: {design.rule}"
 
 
 def write_conclusion(design: Design) -> str:
@@ -350,7 +356,7 @@ def _describe_estimate(design: Design) -> list[str]:
     if design.request.serves_estimate:
         sentences += describe_margin_range(design)
         if has_low_power:
-            sentences.append(describe_bias_margin(design))
+            sentences.append(_describe_bias_margin(design))
     return sentences
 
 
@@ -411,18 +417,13 @@ def _describe_too_few_missing(design: Design) -> list[str]:
         ]
     if share > 0 and len(design.problem) > 1:
         return [
-            f"Under {share:.0%} of the draws the budget exceeds the missing units "
-            "expected there, and all of them are recovered."
+            f"Under {share:.0%} of the draws the budget exceeds the expected number of missing "
+            "units, so every missing unit is followed up."
         ]
     return []
 
 
-def describe_margins_of_error(design: Design) -> str:
-    """Give the margins of error of the estimate and of the bias under MAR."""
-    return " ".join([*describe_margin_range(design), describe_bias_margin(design)])
-
-
-def describe_bias_margin(design: Design) -> str:
+def _describe_bias_margin(design: Design) -> str:
     """Give the margin of error for the difference between the corrected and the MAR estimate."""
     bias_margin = format_number(design.critical_value * design.bias_se, digits=2)
     return f"The margin of error for the bias under MAR will be about {bias_margin}."
@@ -438,8 +439,8 @@ def describe_margin_range(design: Design) -> list[str]:
     ]
     if len(table) > 1:
         sentences.append(
-            f"If nonrespondents have {table.index[-1]} of similar respondents, the margin will be "
-            f"about {table['median'].iloc[-1]}."
+            f"If nonrespondents have {table.index[-1]}, compared with similar respondents, the "
+            f"margin will be about {table['median'].iloc[-1]}."
         )
     return sentences
 

@@ -70,7 +70,19 @@ class SelectionByRow(NamedTuple):
 class Design(Result):
     """Whom to follow up, and how well the test and the estimate will then do.
 
-    `robust_design`, `local_design` and `evaluate` make one. Its numbers are means over the draws.
+    `robust_design`, `local_design` and `evaluate` return a design, and `draw_plan` draws the
+    contacts from it. Its figures are means over the parameter draws or scenarios. With several
+    outcomes, `se` and `margin` are those of the primary outcome, or else of the first.
+
+    `to_frame` has a row for the design and one for random recovery, with these columns:
+
+    - ``power``: the predicted power. ``power 5%`` and ``power 95%`` are its quantiles over the
+      draws, and ``power, empirical prior`` is `empirical_power`.
+    - ``se``: the standard error of the estimate, if the design is for an estimate or has a target.
+    - ``noncentrality`` and ``variance``: the criteria of Algorithms 1 and 2.
+    - ``c2`` and ``c_star``: the constants of the paper's Theorem 1.
+    - ``recovered``: the number of contacts, whether or not they answer.
+    - ``expected contacts``: with waves, the mean number of contacts until the follow-up stops.
 
     Examples
     --------
@@ -81,7 +93,7 @@ class Design(Result):
     """
 
     rule: Rule
-    """Each unit's rate of recovery: a region, or a graded rule."""
+    """The rule that gives each unit's selection probability: a region, or a graded design."""
     problem: Problem
     """The draws and the request."""
     risk: Risk
@@ -130,7 +142,7 @@ class Design(Result):
 
     @property
     def is_one_test(self) -> bool:
-        """Whether there is one outcome and one look, as in the paper."""
+        """Whether there is one outcome and one wave, as in the paper."""
         return not self.problem.has_several_outcomes and len(self.request.waves) == 1
 
     # Whom to follow up.
@@ -146,8 +158,8 @@ class Design(Result):
         if isinstance(self.rule, Region):
             return self.rule
         raise _NoRegion(
-            "A graded design has no region. Use .probability(data) for each unit's chance of "
-            "contact, or .favoured() for a summary."
+            "A graded design has no region. Use probability() for each unit's selection "
+            "probability, or favoured() for a summary."
         )
 
     def probability(self, data: pd.DataFrame) -> pd.Series:
@@ -202,7 +214,12 @@ class Design(Result):
 
     @property
     def expected_contacts(self) -> float:
-        """The mean number of contacts, if the waves stop when the advice is to stop."""
+        """The mean number of contacts, if the waves stop when the advice is to stop.
+
+        For waves that stop for precision, this ignores the least number of answers that the advice
+        requires for a stop. That number is larger for a skewed outcome, so the figure can then be
+        too low.
+        """
         if self.request.stops_for_precision:
             return self.n_recover * predict_share_spent(self)
         share_spent = 1.0 if self.is_one_test else self.forecast.average_column("spent")
@@ -228,16 +245,17 @@ class Design(Result):
 
     @property
     def power(self) -> float:
-        """The power of the test, from the noncentral chi-square distribution.
+        """The predicted power of the test for MNAR, from the noncentral chi-square distribution.
 
-        With several outcomes or waves, it is that of the one test over them all.
+        With several outcomes or waves, it is the power of the joint test over them all. That figure
+        is simulated, and has a Monte Carlo error of about 0.003.
         """
         return self.mean_of("power") if self.is_one_test else self.forecast.average_column("power")
 
     def power_interval(self, level: float = 0.9) -> tuple[float, float]:
         """Return the central interval that holds the power under the share `level` of the draws.
 
-        A psi that was held at a few quantiles is spread over the prior that they stand for.
+        If psi was held at a few quantiles of a prior, the interval is over that whole prior.
         """
         tail = (1 - require_proportion("level", level)) / 2
         power, weights = self.by_draw[["power", "weight"]].to_numpy().T
@@ -310,9 +328,10 @@ class Design(Result):
 
     @property
     def se(self) -> float:
-        """The standard error of `estimate`: the root of its mean variance over the draws.
+        """The predicted standard error of `estimate`: the root of its mean variance over draws.
 
-        It is infinite if some missing units cannot be selected.
+        It is infinite if some missing units cannot be selected, as outside a region. It assumes
+        that the missing outcomes vary as the model predicts from the respondents.
         """
         return compute_estimate_se(self.problem, self.rule, self.risk.weights)
 
@@ -327,9 +346,9 @@ class Design(Result):
 
     @property
     def critical_value(self) -> float:
-        """How many standard errors the 95% interval of `estimate` reaches, after the last wave.
+        """Half the width of the last 95% interval of `estimate`, in standard errors.
 
-        It exceeds 1.96 by the allowance for a survey's degrees of freedom, and for the looks if
+        It exceeds 1.96 to allow for a survey's degrees of freedom, and for the interim analyses if
         the waves stop for evidence.
         """
         upper_quantile = (1 + self.nominal_level) / 2
@@ -340,15 +359,16 @@ class Design(Result):
 
     @property
     def margin(self) -> float:
-        """The margin of error: half the width of the 95% interval of `estimate`."""
+        """The predicted margin of error: half the width of the 95% interval of `estimate`."""
         return self.critical_value * self.se
 
     def margin_range(self, level: float = 0.8) -> pd.DataFrame:
-        """Predict the margin of error that the study will achieve, and how far it may be off.
+        """Predict the margin of error that the study will achieve, with a predictive range.
 
-        `margin` is a multiple of the model's standard error. This range comes from simulated
-        follow-ups. It allows for a skewed or rare outcome, for the luck of the draw, and for
-        nonrespondents who vary more or less than respondents, as much as they do in real studies.
+        `margin` is a multiple of the model's standard error, whereas this range comes from 600
+        simulated follow-ups. It allows for a skewed or rare outcome, for sampling variation, and
+        for nonrespondents who vary more or less than respondents, to the extent seen in real
+        studies. A design that gives no estimate for the whole sample raises an error.
 
         Parameters
         ----------
@@ -359,8 +379,8 @@ class Design(Result):
         -------
         pandas.DataFrame
             The columns `low`, `median` and `high`. The first row is the prediction. The others
-            suppose that nonrespondents have 2 and 4 times the variance of like respondents, or for
-            a binary outcome their risk, as far as that stays below a half.
+            suppose that nonrespondents have 2 and 4 times the variance of similar respondents,
+            or for a binary outcome their risk, provided that the risk stays below a half.
 
         Examples
         --------
@@ -403,7 +423,12 @@ class Design(Result):
 
     @property
     def by_outcome(self) -> pd.DataFrame:
-        """Each outcome's importance, its power alone and in the joint test, and its precision."""
+        """Each outcome's importance, power and standard error.
+
+        ``power`` is for testing that outcome alone. ``adjusted power`` is its probability of
+        crossing the joint test's boundary if all the waves go out. ``se`` is for the whole budget,
+        and ``random se`` is the same under random recovery.
+        """
         return description.tabulate_outcomes(self)
 
     @property
@@ -431,7 +456,7 @@ class Design(Result):
         """Return the same contacts' design for one of the outcomes, as if it were tested alone."""
         if outcome not in self.outcomes:
             raise DesignError(
-                f"{outcome!r} is no outcome here. {suggest_name(outcome, self.outcomes)}"
+                f"The design has no outcome {outcome!r}. {suggest_name(outcome, self.outcomes)}"
             )
         if not self.problem.has_several_outcomes:
             return self
@@ -447,7 +472,10 @@ class Design(Result):
 
     @cached_property
     def graded(self) -> "Design | None":
-        """The graded design for the mean criterion, or None where there is none."""
+        """The best graded design for the test, under the same draws and budget.
+
+        It is None for the probit and cloglog links, for several outcomes, and for psi = 0.
+        """
         return optimality.find_best_graded(self)
 
     # How near the design is to the optimum.
@@ -484,18 +512,22 @@ class Design(Result):
 
     @property
     def duality_gap(self) -> float | None:
-        """For a graded design, the most that any rule could gain on it, as a share."""
+        """For a graded design, a bound on the relative gain from any other rule."""
         return self.rule.gap
 
     @property
     def efficiency(self) -> float | None:
-        """The information on psi, as a share of the most that any rule can give."""
+        """The information on psi as a share of the most possible, or None if `graded` is."""
         if self.problem.has_several_outcomes or self.graded is None:
             return None
         return optimality.compute_efficiency_against(self, self.graded)
 
     def near_optimal(self, within: float = 0.01) -> pd.DataFrame:
-        """Tabulate the range of each bound over which the criterion is `within` of the best."""
+        """Tabulate the range of each bound over which the criterion is `within` of the best.
+
+        `within` is a share of the criterion. The design must be a region for one outcome, from
+        `robust_design` or `local_design`.
+        """
         return optimality.tabulate_bound_ranges(self, within)
 
     def uncertainty(self, draws: int = 200) -> RegionUncertainty:
@@ -523,7 +555,11 @@ class Design(Result):
         return find_region_uncertainty(self, draws)
 
     def frontier(self) -> pd.DataFrame:
-        """Tabulate the most power at each standard error, for a range of `se_tolerance`."""
+        """Tabulate the highest power at each standard error, for a range of ``se_tolerance``.
+
+        The last two rows are this design and random recovery. The design must be for one outcome,
+        under the logit link.
+        """
         return optimality.tabulate_frontier(self)
 
     # Printouts and plots.

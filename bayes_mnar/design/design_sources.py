@@ -54,5 +54,5 @@ def compute_source_probabilities(source: DesignSource, weights: SourceWeights | 
     except (TypeError, ValueError):
         values = np.zeros(0)  # Refused below.
     if values.shape != (len(names),) or not (np.isfinite(values) & (values > 0)).all():
-        raise DesignError(f"weights needs one positive number for each of {format_list(names)}.")
+        raise DesignError(f"weights= needs one positive number for each of {format_list(names)}.")
     return values / values.sum()

@@ -141,8 +141,8 @@ class Designer:
         is_hedge = rule == EVERYONE or rule.floor > self._search.floor
         if self._tries_hedges and is_hedge:
             notes.append(
-                "Since psi or the survey's weights differ between units, rules nearer to random "
-                "recovery were tried too. One of them had the most power, and was taken."
+                "Because psi or the survey weights differ between units, rules nearer to random "
+                "recovery were tried too. One of those had the highest power, and was chosen."
             )
         return replace(design, notes=tuple(notes))
 
@@ -212,21 +212,28 @@ def _note_weaknesses(design: Design) -> list[str]:
     if (design.duality_gap or 0) > _MAX_DUALITY_GAP:
         notes.append(
             warn(
-                f"The optimiser stopped with a duality gap of {design.duality_gap:.1%}. The design "
-                "is valid, but another could be that much better."
+                "The search for the design did not converge fully. The design is valid, but "
+                f"another could be up to {design.duality_gap:.1%} better (the duality gap). Use "
+                "compare_designs() to check it against random recovery."
             )
         )
     if design.request.serves_estimate and not np.isfinite(design.se):
-        notes.append(warn("With floor=0 some units have no chance, so no estimate covers them."))
+        notes.append(
+            warn(
+                "With floor=0 some missing units cannot be selected, so there is no estimate for "
+                "the whole sample. Give a positive floor=."
+            )
+        )
     if design.n_recover < _MIN_CONTACTS:
         notes.append(
-            f"The results are large-sample ones, and mean little for under {_MIN_CONTACTS} "
-            "contacts. Check them with simulate_power."
+            "The predictions are large-sample approximations, and are unreliable for under "
+            f"{_MIN_CONTACTS} contacts. Check them with simulate_power()."
         )
     if _is_decided_by_powerless_draws(design):
         notes.append(
-            "The worst draws have psi near 0, where no design has power. "
-            f"criterion='{design.risk.criterion}_efficiency' guards against a poor choice instead."
+            "The worst draws have psi near 0, where no design has power. Use "
+            f"criterion='{design.risk.criterion}_efficiency', which compares each draw with its "
+            "own best design."
         )
     return notes
 

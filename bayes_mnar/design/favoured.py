@@ -95,17 +95,18 @@ def describe_selection_table(table: pd.DataFrame, probabilities: Floats, when: s
     low, high = np.quantile(probabilities, [0.05, 0.95])
     if high - low > max(_RANGE_BEYOND_GROUPS * range_by_group, 2 * _NEGLIGIBLE_RANGE):
         return (
-            f"The chance of contact{when} lies between {low:.0%} and {high:.0%} for nine units in "
-            "ten. No one covariate explains that: survey weights, costs and answer rates count too."
+            f"The selection probability{when} lies between {low:.0%} and {high:.0%} for 90% of "
+            "the missing units. No single covariate explains that range, because survey weights, "
+            "costs and answer rates also affect it."
         )
     if range_by_group < _NEGLIGIBLE_RANGE:
-        return "All missing units have about the same chance of contact."
+        return "All missing units have about the same selection probability."
     name = table.index[0][0]
     probability = table.loc[name, "probability"]
     return (
-        f"The chance of contact{when} depends most on {name}: it is {probability.max():.0%} for "
-        f"{name} {probability.idxmax()} and {probability.min():.0%} for "
-        f"{name} {probability.idxmin()}."
+        f"The selection probability{when} depends most on {name}: it is {probability.max():.0%} "
+        f"for {name} {probability.idxmax()} and {probability.min():.0%} for {name} "
+        f"{probability.idxmin()}."
     )
 
 

@@ -69,9 +69,8 @@ def _interpolate_draws(draws: Draws, psi: Floats) -> Draws:
     if (psi < lowest).any() or (psi > highest).any():
         ranges = [f"{low:.3g} to {high:.3g}" for low, high in zip(lowest, highest, strict=True)]
         raise DesignError(
-            f"The draws of psi run from {', '.join(ranges)}, so they do not say what the other "
-            f"parameters would be at {psi.tolist()}. Guess within that range, or sample with psi "
-            "held there."
+            f"The guess psi={psi.tolist()} lies outside the draws of psi, which run from "
+            f"{', '.join(ranges)}. Guess within that range, or sample with psi held at the guess."
         )
     # The terms are centred at the guess, so the intercept is the prediction there.
     centred = (draws.psi - psi) / np.where(highest > lowest, highest - lowest, 1)

@@ -1,6 +1,6 @@
 """A rule's metrics under one group of draws: its power, its two criteria and its size.
 
-The criteria come from `design.criteria`, which takes units to be independent and alike. This
+The criteria come from `design.criteria`, which takes units to be independent and equal. This
 module corrects them for a survey's weights and clusters, and for a psi that varies between units.
 `design.problem` calls it for each group, and keeps the results.
 """

@@ -72,7 +72,9 @@ class Objective(ABC):
     def check_problem(self, problem: Problem, criterion: Criterion) -> None:
         """Refuse a problem, or a way to combine its draws, that the objective cannot serve."""
         if criterion == "power":
-            raise DesignError(f"The {self.name} says nothing of power. Use another criterion.")
+            raise DesignError(
+                f"The {self.name} does not determine the power. Choose another criterion=."
+            )
 
     def compute_utility(self, values: Floats) -> Floats:
         """Put values on the scale on which draws are averaged, by an increasing concave map."""

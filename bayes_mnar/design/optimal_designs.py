@@ -1,7 +1,7 @@
 """The three public calls that give a design: `robust_design`, `local_design` and `evaluate`.
 
 Each checks its arguments as a `Request`, joins that to the parameter draws in a `Problem`, and
-hands the problem to `design.designer`.
+passes the problem to `design.designer`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -60,7 +60,12 @@ def robust_design(
     importance: str | Mapping[str, float] | None = None,
     stop_for: StopFor | None = None,
 ) -> Design:
-    """Find the design that is best over draws of the parameters.
+    """Find the follow-up design that is best on average over draws of the parameters.
+
+    The default is the paper's recovery region for the test for MNAR. A region gives no estimate for
+    the units outside it, so use ``purpose="estimate"`` or ``"both"`` if you want corrected
+    estimates for the whole sample. Give the budget as exactly one of `c1`, `n_recover`, `money`
+    with `cost`, or a list of sizes in `waves`.
 
     Parameters
     ----------
@@ -69,62 +74,94 @@ def robust_design(
     c1 : float, optional
         The budget, as the share of the missing units to contact.
     n_recover : int, optional
-        The budget, as their number.
+        The budget, as the number of missing units to contact.
     algorithm : {1, 2}, default 1
-        Algorithm 1 maximises the test's noncentrality, and 2 minimises the variance of psi.
+        Algorithm 1 maximises the test's noncentrality, and needs a psi other than 0. Algorithm 2
+        minimises the variance of the estimate of psi, and needs a psi with one term.
     shape : {"cuboid", "graded"}
-        The paper's region, or a selection probability for each unit (logit link only). The default
-        is the region, unless `purpose` includes an estimate.
+        The paper's region, or a graded design, which gives each unit its own selection probability
+        and needs the logit link. The default is the region, unless `purpose` includes an estimate.
+        `floor`, `money`, `cost` and an `answer_rate` by unit need a graded design.
     criterion : str, optional
-        How the draws are combined: ``"mean"``, ``"power"``, ``"efficiency"`` against each
-        draw's own optimum, ``"cvar"`` (the mean of the worst share `tail`), ``"maximin"``,
-        ``"cvar_efficiency"`` or ``"maximin_efficiency"``. The default is ``"mean"``, and
-        ``"power"`` over a posterior or prior whose outcome is not normal with one variance.
+        How the draws are combined:
+
+        - ``"mean"``: the mean noncentrality, or minus the mean variance.
+        - ``"power"``: the mean power.
+        - ``"efficiency"``: the mean share of each draw's own optimum.
+        - ``"cvar"``, ``"cvar_efficiency"``: the mean of the worst share `tail` of the
+          noncentralities, or of the efficiencies.
+        - ``"maximin"``, ``"maximin_efficiency"``: the worst of them.
+
+        The default is ``"mean"``, except over a posterior or prior whose outcome is not normal with
+        one variance, where it is ``"power"``. The other criteria use at most 200 draws, and need a
+        single outcome. If the prior lets psi be near 0, prefer an efficiency, because the worst
+        noncentrality is then near 0 for every design.
     tail : float, default 0.2
         The share of the draws that the ``"cvar"`` criteria count.
     weights : list or dict of float, optional
-        The probability of each scenario.
+        The relative probability of each scenario. The default is equal probabilities.
     covariates : list of str, optional
-        The covariates that a region may restrict. The default is all.
+        The covariates that a region may restrict, at most 10. The default is all. A graded design
+        always uses every covariate.
     floor : float, optional
-        The lowest selection probability in a graded design. The default is 0 for the test, and a
-        quarter of that under random recovery if `purpose` includes an estimate.
+        The lowest selection probability in a graded design. It cannot exceed the probability under
+        random recovery. The default is a quarter of that probability if `purpose` includes an
+        estimate, and else 0.
     money : float, optional
         A budget in money, for a graded design.
     cost : float, array-like or callable, optional
-        What a contact costs: one number, a value for every row of the data, or a function of a
-        data frame of covariates.
+        What a contact costs: one number, a value for every row of the data, or a function of a data
+        frame of covariates. Respondents need a cost too, namely what it would have been had they
+        been missing.
     alpha : float, default 0.05
         The level of the test.
     purpose : {"test", "estimate", "both"}, default "test"
-        The most power, the least standard error of `target`, or the most power at a standard
-        error within `se_tolerance` of the least.
+        What the design optimises: the power, the standard error of `target`, or the power subject
+        to a standard error within `se_tolerance` of the smallest possible.
     target : str, optional
-        A formula such as ``"cost ~ arm + age"``. The design serves the coefficients of its first
-        term. The default is the mean.
+        A formula such as ``"cost ~ arm + age"``, whose covariates must be in the model. The design
+        minimises the mean variance of the coefficients of its first term. The default target is the
+        outcome's mean. With several outcomes, ``"cost + visits ~ arm"`` applies to those two, and
+        the others keep their means.
     se_tolerance : float, default 0.05
-        The share by which "both" may exceed the least standard error.
+        With ``purpose="both"``, the share by which the standard error may exceed the smallest
+        possible. With several outcomes it bounds the weighted mean of the relative variances, and
+        not each one.
     answer_rate : float, array-like or callable, default 1
         The probability that a contact answers: one number, or for a graded design a value by unit,
         as for `cost`. The budget counts contacts, not answers.
     progress : bool, optional
         Whether to show a progress bar. The default is to do so in a terminal or notebook.
     waves : int or list of float, optional
-        Each wave's contacts, money or share of the budget, or the number of waves. A number doubles
-        what has gone out at each wave. The power is then that of the test with a look after each.
+        The number of waves, at most 10, or each wave's contacts, money or share of the budget.
+        Given a number, each wave doubles the total so far: 400 contacts in 4 waves are 50, 50, 100
+        and 200. The predicted power allows for an interim analysis after each wave.
     spending : {"linear", "obrien-fleming", "pocock"}, default "linear"
-        How the test's level is spent over the looks.
+        How the test's level is spent over the interim analyses.
     importance : str or dict of float, optional
-        Of several outcomes: the one that the design serves, or their weights, which are 1 by
-        default. Their objectives are added, each relative to its value under random recovery.
+        With several outcomes, the name of the one that the design is for, or a weight for each. An
+        outcome that is left out of a dict has the weight 1. The design maximises the weighted sum
+        of the outcomes' objectives, each relative to its value under random recovery. The test is
+        always of all the outcomes.
     stop_for : {"evidence", "precision"}, default "evidence"
         Whether the waves stop once the test rejects, or once the estimates are precise enough.
-        Only the first widens the intervals of the estimates, to allow for the looks.
+        Stopping for evidence widens the confidence intervals, to allow for the interim analyses.
+        Stopping for precision needs a `purpose` that includes an estimate.
 
     Returns
     -------
     Design
         The rule, with its predicted power and standard error. Pass it to `draw_plan`.
+
+    Notes
+    -----
+    Large problems are computed on a subset of the draws and of the rows, and a note says so. If psi
+    differs between units, or there is a survey design, rules nearer to random recovery are tried
+    too, and the one with the highest predicted power is returned.
+
+    Scenarios must have the same covariates. For a graded design they must also have the same
+    formulas, covariate distribution and sample size. Each category of an unordered outcome counts
+    as an outcome, and the categories share their column's importance.
 
     References
     ----------
@@ -193,7 +230,7 @@ def local_design(
     Parameters
     ----------
     scenario : Scenario, Posterior or draws
-        The parameters. Of several draws, the mean is taken.
+        The parameters that are taken to be true. Several draws are replaced by their mean.
     c1, n_recover : float or int, optional
         The budget: a share of the missing units, or their number.
     algorithm : {1, 2}, default 1
@@ -204,7 +241,8 @@ def local_design(
         As in `robust_design`.
     psi : float, list or dict, optional
         A guess of psi, in place of the source's. The other parameters are then at their mean given
-        that psi. A scenario keeps its other values.
+        that psi, and a scenario keeps its other values. If the mean of the draws of psi, or the
+        guess, is about 0, Algorithm 2 is used in place of Algorithm 1.
 
     Returns
     -------
@@ -254,7 +292,9 @@ def evaluate(
 ) -> Design:
     """Predict the power of a region, or of another design, under a scenario or over draws.
 
-    A region that holds too few missing units is enlarged as a plan would enlarge it, with a note.
+    A region that holds too few missing units for the budget is enlarged as a plan would enlarge it,
+    and a note says so. Without data, the region is enlarged separately under each draw. A region
+    without respondents is refused.
 
     Parameters
     ----------
@@ -310,13 +350,13 @@ def find_local_design(
         draws = get_draws(source)
         if len(draws) > 1:
             notes.append(
-                "This design takes the mean of the draws for the truth, and so does its power."
+                "The design and its predicted power assume that the mean of the draws is the truth."
             )
     else:
         draws = condition_on_psi(source, psi)
         guess = ", ".join(f"{value:.4g}" for value in draws.psi[0])
-        notes.append(f"This design takes psi = {guess} for the truth, and so does its power.")
-        # Two copies count as a sample, so that at psi = 0 Algorithm 2 stands in.
+        notes.append(f"The design and its predicted power assume that psi = {guess}.")
+        # Two copies count as a sample, so that Algorithm 2 is used at psi = 0.
         draws = draws.take(np.zeros(2, int))
 
     objective: Objective | None = options.objective
@@ -324,13 +364,13 @@ def find_local_design(
         objective = choose_local_objective(draws, options.objective)
     if objective is None:
         raise DesignError(
-            "The mean of psi is 0 up to Monte Carlo error, so Algorithm 1 cannot choose a "
-            "local design. Use robust_design, or give the psi to be detected in psi=."
+            "The mean of psi is 0 up to Monte Carlo error, so Algorithm 1 cannot choose a local "
+            "design. Use robust_design(), or give the psi to be detected in psi=."
         )
     if objective is not options.objective:
         notes.append(
-            "The mean of psi is about 0, where Algorithm 2 stands in for Algorithm 1 and no design "
-            "has power. Give the psi to be detected in psi=."
+            "The mean of psi is about 0, so no design has power, and Algorithm 2 was used in "
+            "place of Algorithm 1. Give the psi to be detected in psi=."
         )
 
     problem = Problem.from_source(draws.mean() if len(draws) > 1 else source, None, request)

@@ -66,7 +66,7 @@ def tabulate_bound_ranges(design: Design, within: float) -> pd.DataFrame:
     """Tabulate the range of each bound over which the criterion loses less than `within`."""
     _require_one_outcome(design, "near_optimal")
     if design.searched is None:
-        raise DesignError("Only a cuboid from local_design or robust_design has such ranges.")
+        raise DesignError("near_optimal() needs a region from local_design() or robust_design().")
     region = design.region
     options = SearchOptions(design.risk.objective, covariates=design.searched)
     search = CuboidSearch(design.problem, options, use_every_draw=design.risk.needs_every_draw)
@@ -126,6 +126,6 @@ def _search_frontier(design: Design) -> list[_FrontierPoint]:
 def _require_one_outcome(design: Design, method_name: str) -> None:
     if design.problem.has_several_outcomes:
         raise DesignError(
-            f"{method_name} takes a design for one outcome. Make one from that outcome's "
+            f"{method_name}() takes a design for one outcome. Make one from that outcome's "
             f"posterior, as in robust_design(posteriors.of({design.outcomes[0]!r}), ...)."
         )

@@ -59,8 +59,8 @@ class PooledProblem(Problem):
         """
         if criterion not in ("mean", "power"):
             raise DesignError(
-                f"With several outcomes the criterion is 'mean' or 'power', not {criterion!r}. For "
-                "that one, design for a single outcome."
+                f"With several outcomes, criterion= must be 'mean' or 'power', not {criterion!r}. "
+                "To use that criterion, make a design for a single outcome."
             )
         risk = Risk.from_checked_choices(self, objective, criterion, DEFAULT_TAIL)
         if isinstance(objective, EstimateVariance):

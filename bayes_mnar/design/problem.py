@@ -261,7 +261,7 @@ class Problem:
         selected = order[np.searchsorted(np.cumsum(self.weights[order]), even_steps)]
         positions, counts = np.unique(selected, return_counts=True)
 
-        text = f"The results rest on {len(positions):,} of the draws, spread evenly over psi."
+        text = f"The results are based on {len(positions):,} of the draws, spread evenly over psi."
         notes = (*drop_notes(self.notes, Kind.THINNING), Note(text, Kind.THINNING))
         return replace(self.take(positions, counts / max_draws), notes=notes)
 

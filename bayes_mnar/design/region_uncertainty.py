@@ -44,7 +44,13 @@ _OPEN_INTERVAL = (-np.inf, np.inf)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegionUncertainty(Result):
-    """The locally optimal region of each draw, beside the design's own region."""
+    """The locally optimal region of each draw, beside the design's own region.
+
+    `Design.uncertainty` returns it. It shows how far the region would move if the parameters were
+    known. `to_frame` has a row for each edge, with its value in ``this design``, its ``5%``,
+    ``50%`` and ``95%`` quantiles over the draws, and in ``restricts`` the probability that the edge
+    excludes some units.
+    """
 
     design: Design
     regions: pd.Series
@@ -136,7 +142,9 @@ class RegionUncertainty(Result):
     @property
     def title(self) -> str:
         """The number of draws, and the budget."""
-        noun = "draws" if self.design.problem.is_sampled else "scenario(s)"
+        noun = "draw" if self.design.problem.is_sampled else "scenario"
+        if len(self.regions) != 1:
+            noun += "s"
         return (
             f"Edges of the locally optimal regions of {len(self.regions):,} {noun}, with "
             f"{self.design.budget}"
@@ -162,7 +170,9 @@ class RegionUncertainty(Result):
     def brief(self) -> pd.DataFrame:
         """Return the edges that restrict some region, or all of them if none does."""
         table = self.to_frame()
-        return table[table["restricts"] > 0] if table["restricts"].any() else table
+        if table["restricts"].any():
+            table = table[table["restricts"] > 0]
+        return table.rename(columns={"restricts": "probability of excluding units"})
 
     def conclusion(self) -> str:
         """Say how many of the missing units are in doubt, and how far the regions agree."""
@@ -174,15 +184,16 @@ class RegionUncertainty(Result):
         text = (
             f"With probability {_NEARLY_CERTAIN:g} or more, {shares @ is_inside:.0%} of the "
             f"missing units lie in the optimal region and {shares @ is_outside:.0%} outside it. "
-            f"The other {shares @ ~(is_inside | is_outside):.0%} depend on the parameters."
+            f"For the other {shares @ ~(is_inside | is_outside):.0%}, that depends on the "
+            "parameters."
         )
         sizes = np.array([shares @ region.contains(frame) for region in self._weight_by_region])
         weights = np.array(list(self._weight_by_region.values()))
         low, high = np.round(100 * _find_quantiles(sizes, weights, [0.05, 0.95]))
         return (
-            f"{text} The regions hold {format_interval(low, high)}% of those units, with "
-            "probability 0.9. Regions that differ much can have nearly the same power: "
-            "compare_designs gives the regret."
+            f"{text} With probability 0.9, the optimal region holds {format_interval(low, high)}% "
+            "of the missing units. Very different regions can have nearly the same power, and "
+            "compare_designs() shows how much each loses."
         )
 
 
@@ -209,8 +220,8 @@ def find_region_uncertainty(design: Design, draws: int) -> RegionUncertainty:
             regions = [_search_alone(problem, draw, options) for draw in range(len(problem))]
     if problem.has_unequal_units:
         notes.append(
-            "Each draw's region is the best for a psi that is the same for everyone, and for units "
-            "that count equally. Where those differ, a design can be nearer to random recovery."
+            "Each draw's region assumes that psi is the same for all units, and that all have "
+            "equal weights. If they differ, the best design can be nearer to random recovery."
         )
     return RegionUncertainty(
         design,
@@ -224,12 +235,12 @@ def _require_region_for_one_outcome(design: Design) -> None:
     """Refuse a design whose draws have no locally optimal regions to be compared with it."""
     if design.problem.has_several_outcomes:
         raise DesignError(
-            "uncertainty takes a design for one outcome. Make one from that outcome's posterior, "
-            f"as in robust_design(posteriors.of({design.outcomes[0]!r}), ...)."
+            "uncertainty() takes a design for one outcome. Make one from that outcome's "
+            f"posterior, as in robust_design(posteriors.of({design.outcomes[0]!r}), ...)."
         )
     if design.shape != "cuboid" or design.request.serves_estimate or design.budget.varies_by_unit:
         raise DesignError(
-            "uncertainty is about the paper's region for the test. Make a design with "
+            "uncertainty() needs a region that was designed for the test. Make a design with "
             "shape='cuboid' and purpose='test', and with no costs or answer rates by unit."
         )
     if not _list_searched_covariates(design):

@@ -105,9 +105,9 @@ class Request:
         if purpose is not None:
             require_choice("purpose", purpose, get_args(Purpose))
         if not isinstance(target, str | None):
-            raise DesignError(f"target is a formula such as 'cost ~ arm', not {target!r}.")
+            raise DesignError(f"target= is a formula such as 'cost ~ arm', not {target!r}.")
         if se_tolerance is not None and (purpose or request.purpose) != "both":
-            raise DesignError("se_tolerance has a meaning only with purpose='both'.")
+            raise DesignError("se_tolerance= can be used only with purpose='both'.")
         if spending is not None:
             require_choice("spending", spending, get_args(Spending))
         if stop_for is not None:
@@ -182,7 +182,7 @@ def read_times(times: object) -> tuple[float, ...] | None:
     values = np.ravel(np.array(times, dtype=object))
     numbers = [_read_number("times", value, meaning) for value in values]
     if not numbers or None in numbers:
-        raise DesignError(f"times {meaning}, not {times!r}.")
+        raise DesignError(f"times= {meaning}, not {times!r}.")
     return tuple(sorted({number for number in numbers if number is not None}))
 
 
@@ -212,7 +212,7 @@ def _read_waves(waves: int | Sequence[float] | None) -> _Waves:
         meaning = "lists each wave's contacts, money or share of the budget, as [50, 50, 100]"
         sizes = [_read_number("waves", size, meaning) or 0.0 for size in cast(Sequence, waves)]
         if not (sizes and all(sizes)):
-            raise DesignError(f"waves {meaning}, not {waves!r}.")
+            raise DesignError(f"waves= {meaning}, not {waves!r}.")
     else:
         # One wave too many is enough to be refused below.
         n_waves = min(require_whole_number("waves", waves), _MAX_WAVES + 1)
@@ -267,7 +267,7 @@ def _apply_wave_total(
         raise _build_wave_total_error(total, f"not the budget (c1={size.c1})")
     _require_total_is_budget(total, "n_recover", size.n_recover)
     if not total.is_integer():
-        raise _build_wave_total_error(total, "no whole number of contacts")
+        raise _build_wave_total_error(total, "not a whole number of contacts")
     return size._replace(n_recover=int(total))
 
 
@@ -281,8 +281,9 @@ def _require_total_is_budget(total: float, name: str, stated: object) -> None:
 
 def _build_wave_total_error(total: float, fault: str) -> DesignError:
     return DesignError(
-        f"The waves add up to {total:,.10g}, which is {fault}. Give their sizes alone, or the "
-        "budget with their number or with shares that add up to 1."
+        f"The waves add up to {total:,.10g}, which is {fault}. Either list their sizes and give "
+        "no other budget, or give the budget and set waves= to a number or to shares that add up "
+        "to 1."
     )
 
 
@@ -298,7 +299,7 @@ def _read_importance(importance: object) -> str | dict[str, float] | None:
         }
         if any(weights.values()):
             return weights
-    raise DesignError(f"importance {meaning}, not {importance!r}.")
+    raise DesignError(f"importance= {meaning}, not {importance!r}.")
 
 
 def _read_number(name: str, value: object, meaning: str, maximum: float = math.inf) -> float | None:
@@ -312,4 +313,4 @@ def _read_number(name: str, value: object, meaning: str, maximum: float = math.i
         number = float(value)
         if math.isfinite(number) and 0 <= number <= maximum:
             return number
-    raise DesignError(f"{name} {meaning}, not {value!r}.")
+    raise DesignError(f"{name}= {meaning}, not {value!r}.")

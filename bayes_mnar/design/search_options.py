@@ -47,10 +47,8 @@ def _require_cuboid_can_serve(request: Request) -> None:
     """Refuse a request that needs selection probabilities that vary between units."""
     if request.serves_estimate:
         raise DesignError(
-            f"purpose={request.purpose!r} needs shape='graded': a region gives the units "
-            "outside it no chance, so an estimate could not cover them."
+            f"purpose={request.purpose!r} needs shape='graded', because the units outside a "
+            "region cannot be selected, and an estimate could not cover them."
         )
     if request.floor or request.budget.varies_by_unit:
-        raise DesignError(
-            "floor=, money=, cost= and an answer rate by unit need shape='graded' (--shape graded)."
-        )
+        raise DesignError("floor=, money=, cost= and an answer rate by unit need shape='graded'.")

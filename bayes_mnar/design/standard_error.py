@@ -37,8 +37,8 @@ def build_target(draws: Draws, formula: str | None) -> Target:
     unknown = [name for name in target.model.covariates if name not in draws.model.covariates]
     if unknown:
         raise DesignError(
-            f"The target uses {format_list(unknown)}, which the model does not. A design knows "
-            "only the model's covariates: add it to the model's formula."
+            f"The target uses {format_list(unknown)}, which the model does not. Add every "
+            "covariate of target= to the model's formula."
         )
     return target
 

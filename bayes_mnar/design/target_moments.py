@@ -197,10 +197,10 @@ def note_infinite_variance(draws: Draws) -> tuple[str, ...]:
     if share < _MIN_SHARE_OF_DRAWS:
         return ()
     text = (
-        f"In {share:.0%} of the draws nu is {MAX_NU_WITHOUT_VARIANCE:g} or less, and "
-        f"{draws.model.outcome!r} has no finite variance. A predicted standard error then means "
-        "little, and the predicted power can be too high. Check it with simulate_power, or "
-        "transform the outcome."
+        f"The outcome {draws.model.outcome!r} has no finite variance in {share:.0%} of the draws, "
+        f"where nu is {MAX_NU_WITHOUT_VARIANCE:g} or less. The predicted standard error is then "
+        "unreliable, and the predicted power can be too high. Check them with simulate_power(), "
+        "or transform the outcome."
     )
     return (Note(text, severity=Severity.WARNING, outcomes=[draws.model.outcome]),)
 
@@ -232,10 +232,10 @@ def note_capped_means(draws: Draws) -> tuple[str, ...]:
     rows = study.row_labels[(log_excess[is_altered] > 0).any(axis=0)]
     noun = "rows" if len(rows) > 1 else "row"
     text = (
-        f"Under some draws the model gives {draws.model.outcome!r} an extreme mean in "
-        f"{noun} {format_list(rows, 4)}, as can happen in a category with few "
-        "respondents or far out in a covariate. Planning capped such means. If they are real, "
-        "those units get too small a chance and the predicted standard error is too small. Merge "
-        "rare categories, or transform the covariate. The test and the estimates use no cap."
+        f"Under some draws the model gives {draws.model.outcome!r} an extreme mean in {noun} "
+        f"{format_list(rows, 4)}. This can happen in a category with few respondents, or at an "
+        "extreme covariate value. Those means were capped for planning, but not for the test or "
+        "the estimates. If they are real, the units' selection probabilities and the predicted "
+        "standard error are too small. Merge rare categories, or transform the covariate."
     )
     return (Note(text, severity=Severity.WARNING, outcomes=[draws.model.outcome]),)

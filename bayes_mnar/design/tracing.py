@@ -63,15 +63,15 @@ class TracingProblem:
         """Refuse a request without times, or with one that the cohort does not reach."""
         if self.request.times is None:
             raise DesignError(
-                "A tracing study is designed for the risks by some times. Give them, as in "
-                "times=[2, 5] (--times 2,5)."
+                "A tracing study needs the times by which the risk is to be estimated. Give them, "
+                "as in times=[2, 5]."
             )
         self.draws.lost.timing.require_within_follow_up(self.request.times)
         first_event = self.draws.lost.timing.observed_time[self.study.raw == EVENT].min()
         if self.request.times[-1] < first_event:
             raise DesignError(
                 f"The cohort has no events by {self.request.times[-1]:g}: the first is at "
-                f"{first_event:.6g}. Choose later times= (--times)."
+                f"{first_event:.6g}. Choose later times=."
                 f"{self.draws.lost.timing.describe_unit()}"
             )
 
@@ -106,8 +106,9 @@ class TracingProblem:
         floor = DEFAULT_FLOOR * even_rate if self.request.floor is None else self.request.floor
         if not 0 < floor <= even_rate * (1 + 1e-9):
             raise DesignError(
-                f"floor must lie above 0, so that every lost patient may be traced, and at or "
-                f"below {even_rate:.4g}, which is the rate of random tracing. It is {floor:g}."
+                f"floor={floor:g} must lie above 0, so that every lost patient can be selected, "
+                f"and at or below {even_rate:.4g}, which is the selection probability under "
+                "random tracing."
             )
         if floor >= even_rate * (1 - 1e-9):
             return self.allocate_at_random(amount)

@@ -184,8 +184,9 @@ def impose_nlsy_mechanisms(data: pd.DataFrame) -> dict[str, Resampled]:
         truth = Resampled(scenario.model, complete_cases, scenario.lam, scenario.psi)
         if not 0.02 < truth.p_missing < 0.98:
             raise DataError(
-                f"The mechanism of {case} would hide {truth.p_missing:.1%} of nlsy_rows. It is "
-                "made for x as the natural log of income in dollars, near 10, and y near 100."
+                f"The mechanism of {case} would make {truth.p_missing:.1%} of the outcomes in "
+                "nlsy_rows= missing. Give x as the natural log of income in dollars, near 10, and "
+                "y as a score near 100."
             )
         truths[case] = truth
     return truths

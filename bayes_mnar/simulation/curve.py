@@ -36,7 +36,12 @@ _DesignSpec: TypeAlias = _FixedDesign | Callable[[float], _FixedDesign]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PowerCurve(Result):
-    """A simulation for each design and each c1, all on the same generated studies."""
+    """A simulation for each design and each c1, all on the same generated studies.
+
+    `power_curve` returns it. `to_frame` has the columns ``design``, ``c1`` and ``rule``, and the
+    ``power``, ``bias``, ``mse``, ``replicates``, ``failed``, ``enlarged`` and ``valid`` of each
+    `Simulation`. Monte Carlo errors are in columns such as ``power_se``.
+    """
 
     simulations: Mapping[tuple[str, float], Simulation]
     """By the design's name and c1."""
@@ -74,10 +79,14 @@ class PowerCurve(Result):
     def conclusion(self) -> str:
         """Say where the valid designs differ most in power, and give the largest standard error."""
         table = self.to_frame()
-        precision = f"Standard errors are at most {table['power_se'].max():.2g}."
+        precision = f"Monte Carlo standard errors are at most {table['power_se'].max():.2g}."
         valid = table[table["valid"]]
         if self._first.null_is_true or valid["design"].nunique() < 2:
-            return precision
+            low, high = table["power"].min(), table["power"].max()
+            return (
+                f"The simulated {self._first.measure} lies between {low:.3f} and {high:.3f}. "
+                f"{precision}"
+            )
         power_ranges = valid.groupby("c1")["power"].agg(np.ptp)
         c1 = power_ranges.idxmax()
         ranked = valid[valid["c1"] == c1].sort_values("power")
@@ -113,7 +122,7 @@ def power_curve(
     client: DaskClient | None = None,
     progress: bool | None = None,
 ) -> PowerCurve:
-    """Simulate each design at each share of the missing units.
+    """Simulate the power of several designs at several budgets.
 
     Parameters
     ----------

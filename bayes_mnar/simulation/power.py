@@ -62,17 +62,21 @@ _N_TYPICAL_DRAWS = 20
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Result):
-    """What became of many simulated studies. Standard errors are Monte Carlo errors.
+    """The results of many simulated studies. Standard errors are Monte Carlo errors.
 
-    `bias`, `mse` and their standard errors are numbers for a scalar psi, and otherwise series by
-    term. They are NaN if the analysis model has no coefficient that stands for the true psi.
+    `simulate_power` returns it. `bias`, `mse` and their standard errors are numbers for a scalar
+    psi, and otherwise series by term. They are NaN if the analysis model has no coefficient that
+    corresponds to the true psi.
     """
 
     design: str
     """The label of the rule for recovery."""
     budget: Budget
+    """The contacts or the money."""
     alpha: float
+    """The level of the test."""
     seed: int
+    """The seed that gives these results again."""
     valid: bool
     """False for an `InvalidScheme`, whose test does not hold its level."""
     null_is_true: bool
@@ -84,6 +88,7 @@ class Simulation(Result):
     """The first is the one whose psi is described."""
     _wave_tally: WaveTally | None = None
     _compute_accuracy: Callable[[], pd.DataFrame] | None = None
+    _default_prior_caveat: str | None = None
 
     @property
     def replicates(self) -> int:
@@ -102,12 +107,21 @@ class Simulation(Result):
 
     @property
     def failed(self) -> int:
-        """How many studies had no test, because `mnar_test` would refuse them."""
+        """How many studies had no test, because `mnar_test` would refuse them.
+
+        The causes are no convergence, separation in psi, no estimable term of psi, and a sample
+        without respondents or without recovered units. A failed study counts as not rejecting, and
+        is left out of the bias and the MSE. With several outcomes or waves, a separated test keeps
+        its p-value, and only its estimate is left out.
+        """
         return self._tally.n_failed
 
     @property
     def enlarged(self) -> float:
-        """The share of studies whose region had to be enlarged to hold n* missing units."""
+        """The share of studies whose region had to be enlarged to hold n* missing units.
+
+        About half is normal for an optimal region.
+        """
         return self._tally.n_enlarged / self.replicates
 
     @property
@@ -145,7 +159,10 @@ class Simulation(Result):
     def accuracy(self) -> pd.DataFrame:
         """Each estimate's bias, standard error and coverage, over at most 2,000 of the studies.
 
-        A study whose rule gave some units a selection probability of 0 has no estimate.
+        ``se`` is the standard deviation of the estimates, ``stated se`` the mean of their reported
+        standard errors, and ``coverage`` that of the 95% interval. ``studies`` counts the studies
+        that had an estimate. A study has none if some units could not be selected, as outside a
+        region. With one outcome and one wave, this table is simulated on first use.
         """
         if self._compute_accuracy is None:
             raise DesignError(
@@ -238,17 +255,31 @@ class Simulation(Result):
 
     def conclusion(self) -> str:
         """State how often the test rejected, and with waves how many contacts a study made."""
-        verdict = "raised a false alarm" if self.null_is_true else "detected MNAR"
-        text = (
+        verdict = "wrongly rejected MAR" if self.null_is_true else "detected MNAR"
+        result = (
             f"At the {100 * self.alpha:g}% level, the test {verdict} in {self.power:.1%} of the "
-            f"studies (standard error {100 * self.power_se:.2g} points)."
+            f"studies (standard error {100 * self.power_se:.2g} percentage points)."
         )
+        sentences = [result, *self._list_key_sentences()]
         if len(self.stopped) > 1:
-            text += (
-                f" A study made {self.contacted:,.0f} contacts on average, of "
+            sentences.append(
+                f"A study made {self.contacted:,.0f} contacts on average, of "
                 f"{self.most_contacted:,.0f} at most."
             )
-        return text
+        return " ".join(sentences)
+
+    def _list_key_sentences(self) -> list[str]:
+        sentences = []
+        if not self.valid:
+            sentences.append("The scheme is invalid, so its rejections are not evidence of MNAR.")
+        if self._default_prior_caveat is not None:
+            sentences.append(self._default_prior_caveat)
+        if self.failed:
+            sentences.append(
+                f"{self.failed:,} of {self.replicates:,} studies had no test, and count as not "
+                "rejecting."
+            )
+        return sentences
 
 
 def _compute_binomial_se(share: float, n_studies: float) -> float:
@@ -288,39 +319,58 @@ def simulate_power(
     Parameters
     ----------
     truth : Scenario, Resampled, Posterior, Posteriors or draws
-        What generates the studies. Of several draws, each study takes one. A survey keeps its own
-        rows, and a posterior's clusters are as alike as they were at stage one.
+        What generates the studies. With several draws each study takes one, so the power is their
+        mean. `Resampled` draws real rows with their own outcomes. A survey keeps its own rows, and
+        a posterior's clusters have the intracluster correlation of stage one.
     design : Design, Region or InvalidScheme
-        The rule for recovery, which may have been made for other parameters.
+        The rule for recovery, which may have been made for other parameters. It is the same in
+        every study.
     c1, n_recover : float or int, optional
-        The budget. The default is the design's own.
+        The budget. The default is the design's own, which may be in money. A region has none.
     replicates : int, default 10000
         The number of studies.
     alpha : float, optional
         The level of the test. The default is the design's own, and for a region 0.05.
     model : SelectionModel, optional
-        The model that each study is tested with, if it is not the truth's.
+        The model that each study is tested with, for a single outcome. The default is the truth's,
+        and a note says so if the design's differs.
     answer_rate : float, array-like or callable, optional
         The probability that a contact answers, whatever its outcome. The default is the design's.
     method : {"lrt", "score"}, optional
-        The test. The default is the paper's, and under a survey the score test.
+        The paper's likelihood ratio test, or the score test, which is much slower. The default is
+        the first, or under a survey the second.
     seed : int, optional
         Fixes the result, for any `workers` or `client`. With one seed, truth and number of
-        replicates, every design meets the same studies.
+        replicates, every design is applied to the same studies, so the errors of two results are
+        correlated. Without a seed, the result records the one that was drawn.
     workers : int, optional
         The number of threads. The default is one for each core.
     client : dask.distributed.Client, optional
-        A cluster to run on.
+        A cluster to run on. It needs the ``dask`` extra.
     progress : bool, optional
         Whether to show a progress bar.
     waves, spending, target : optional
-        As in `robust_design`. The defaults are the design's own. A study stops once it rejects.
+        As in `robust_design`. The defaults are the design's own. A study stops at its first
+        rejection, unless the design stops for precision. It then takes all its waves.
 
     Returns
     -------
     Simulation
         The share of rejections, and the bias and MSE of psi, with their Monte Carlo errors. Its
         `accuracy` has each estimate's bias, standard error and coverage.
+
+    Notes
+    -----
+    To simulate the Type I error, give a truth with psi = 0.
+
+    Some things are fixed once for all the studies, although a real study would take them from its
+    own rows: the knots and centres of transforms, the standard deviations by which a region is
+    enlarged, and the boundaries of the interim analyses. A covariate distribution is replaced by at
+    least 32,768 equally likely points, so rarer tails are cut off.
+
+    With waves or several outcomes, a sum of money is spent on average, and not exactly. Several
+    outcomes are joined by a normal copula, with about the correlations of stage one. Under a survey
+    the rows are fixed, so the intervals tend to cover too often.
 
     Examples
     --------
@@ -468,8 +518,10 @@ def _run_simulation(
             compute_accuracy = partial(_simulate_accuracy, setup, workers)
 
     notes = _collect_notes(truth, setup, tally)
+    prior_caveat = None
     if any(classify_psi_prior(source) == "default" for source in sources):
-        notes.append(_describe_default_prior(truth, design, request))
+        prior_caveat = _describe_default_prior(truth, design, request)
+        notes.append(prior_caveat)
     if request.stops_for_precision and len(request.waves) > 1:
         notes.append(
             "The design stops for precision, and not for the test. Every simulated study took all "
@@ -477,7 +529,8 @@ def _run_simulation(
         )
     if model is None:
         notes += _describe_model_mismatch(design, models)
-    return _build_simulation(setup, tally, wave_tally, compute_accuracy, notes)
+    simulation = _build_simulation(setup, tally, wave_tally, compute_accuracy, notes)
+    return replace(simulation, _default_prior_caveat=prior_caveat)
 
 
 def _split_truth_by_outcome(
@@ -616,16 +669,16 @@ def _describe_fieldwork(rule: Rule | InvalidScheme, tally: Tally, budget: Budget
         )
     if tally.n_failed:
         notes.append(
-            f"{tally.n_failed:,} of {tally.n_studies:,} studies had no test, as mnar_test would "
-            "refuse them (separation, no convergence, or nobody to compare). They count as not "
-            "rejecting, and are left out of the bias and MSE. More follow-ups or fewer terms "
-            "make this rarer."
+            f"{tally.n_failed:,} of {tally.n_studies:,} studies had no test, because mnar_test() "
+            "would refuse them (separation, no convergence, or an empty comparison group). They "
+            "count as not rejecting, and are left out of the bias and MSE. More follow-ups or "
+            "fewer terms make this rarer."
         )
     if tally.n_short:
         notes.append(
             f"{tally.n_short:,} of {tally.n_studies:,} studies had fewer missing units than the "
-            "budget asks for, in all or in the region's categories. They contacted all that there "
-            "were."
+            "budget asks for, in total or in the region's categories. Those studies contacted "
+            "every eligible unit."
         )
     if tally.n_enlarged > _NEARLY_ALL_STUDIES * tally.n_studies:
         text = (
@@ -646,18 +699,20 @@ def _describe_waves_and_outcomes(populations: Sequence[Population], request: Req
     studies = [population.draws.study for population in populations]
     if len(request.waves) > 1:
         notes.append(
-            "Each study stopped at its first rejection, with boundaries at the planned "
-            "information. The estimates are those at the stop, with intervals that allow for it."
+            "Each study stopped at its first rejection, using boundaries for the planned "
+            "information. The estimates are those at the stop, and their intervals allow for the "
+            "interim analyses."
         )
     if len(populations) > 1:
         notes.append(
-            "Each outcome followed its own model. The outcomes, who lacks them, and their values "
-            "of psi were correlated about as the outcomes and their gaps were at stage one."
+            "Each outcome followed its own model. The outcomes, their missingness and their "
+            "values of psi had about the same correlations as at stage one."
         )
     if any(study is not None and study.skipped.any() for study in studies):
         notes.append(
-            "Skipped items were generated like the other missing values. The estimates take them "
-            "as missing at random, and their bias includes what that costs."
+            "Skipped items were generated in the same way as the other missing values. The "
+            "estimates treat them as missing at random, and the bias includes the effect of that "
+            "assumption."
         )
     return notes
 
@@ -665,14 +720,17 @@ def _describe_waves_and_outcomes(populations: Sequence[Population], request: Req
 def _describe_default_prior(
     truth: DrawSource | Posteriors, design: Design | Rule | InvalidScheme, request: Request
 ) -> str:
-    """Say that the default prior flatters the power, and give a better figure if there is one.
+    """Say that the default prior overstates the power, and give a better figure if one is known.
 
     The design knows that figure if it was made from this truth, for this request.
     """
-    text = "This power rests on the wide default prior of psi, and real effects are mostly smaller."
+    text = (
+        "This power assumes the wide default prior of psi, and effects in real studies are mostly "
+        "smaller."
+    )
     if isinstance(design, Design) and design.source is truth and design.request == request:
         return f"{text} Under the empirical prior it is about {design.empirical_power:.3f}."
-    return f"{text} For a figure to plan by, fit with priors={{'psi': 'empirical'}}."
+    return f"{text} For a realistic power, fit with priors={{'psi': 'empirical'}}."
 
 
 def _describe_model_mismatch(

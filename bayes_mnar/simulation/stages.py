@@ -234,7 +234,7 @@ class Fieldwork:
             self._score = rule.distance(pool, population.draws.covariates.sd)
             if not (self._score <= 0).any():
                 raise DesignError(
-                    f"The truth has next to no units in the region ({rule}). Check that its "
+                    f"The truth has almost no units in the region ({rule}). Check that its "
                     "bounds are in the units of the truth's covariates."
                 )
         else:
@@ -245,7 +245,7 @@ class Fieldwork:
 
         if budget.cost is not None:
             if isinstance(rule, InvalidScheme) or not (self._is_graded or rule == EVERYONE):
-                raise DesignError("A money budget needs a graded design. Give n_recover or c1.")
+                raise DesignError("A money budget needs a graded design. Give n_recover= or c1=.")
             self._is_graded = True
             self._cost = budget.cost(pool)
             self._score = rule.rate(pool)

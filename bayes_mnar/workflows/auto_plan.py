@@ -98,21 +98,24 @@ def auto_plan(
     rates: RelativeRates | None = None,
     stop_for: StopFor | None = None,
 ) -> Plan:
-    """Go from a study's table to a list of contacts by the recommended route.
+    """Go from a study's table to a list of contacts, with the recommended choices.
 
     It chooses the outcome's family, keeps rows with missing covariate values, and adds terms to the
-    missingness model where it lacks fit. It plans under the empirical prior on psi, and draws the
-    graded design that makes the estimate most precise: on real missingness no other had more
-    power. The plan lists each choice in `choices`, with the option that overrides it.
+    missingness model if that lacks fit. It fits under the empirical prior on psi, and draws the
+    graded design with the most precise estimate. In studies with real missingness, no other design
+    had more power on average. The plan's `choices` lists each choice, and the argument that changes
+    it.
 
     Parameters
     ----------
     data : pandas.DataFrame
         The study, with the outcome blank where it is missing.
     formula : str, SelectionModel or list of them
-        The outcomes and their covariates, such as ``"cost + visits ~ age + arm"``. A model keeps
-        its family and its handling of missing covariate values. In a tracing study it is
-        ``"Surv(time, dead) ~ age"``, with `dead` blank and `time` the last visit for the lost.
+        The outcomes and their covariates, such as ``"cost + visits ~ age + arm"``. A list gives
+        each outcome its own covariates. A `SelectionModel` keeps its family and its handling of
+        missing covariate values, and must have the logit link. In a tracing study the formula is
+        ``"Surv(time, dead) ~ age"``. For a lost patient, `dead` is then blank and `time` is that of
+        the last visit.
     id : str, optional
         The column that names the units. The default is the index.
     n_recover, c1 : int or float, optional
@@ -120,16 +123,19 @@ def auto_plan(
     seed : int, optional
         Fixes the fit and the list of contacts.
     family, levels, missingness, gaps, survey : optional
-        As in `SelectionModel`. What is given here is not chosen. The first three may be dicts by
-        outcome.
+        As in `SelectionModel`. A value given here replaces the automatic choice, and no terms are
+        added to a `missingness` that you give. The first three may be dicts by outcome. By default
+        the family is chosen from the respondents, and ``gaps="keep"`` keeps rows with missing
+        covariate values.
     priors, psi_from, drop_incomplete : optional
         As in `fit`, but psi has the empirical prior unless it is given another. In a tracing
         study psi is the log of the hazard ratio after loss.
     psi_varies : float, optional
-        Doubt that psi is the same for all units: its relative spread, as in `varying_psi`.
+        The relative spread of psi between units, as in `varying_psi`. By default only the empirical
+        prior lets psi vary.
     purpose : {"both", "test", "estimate"}, optional
-        What the follow-up is for. The default is the estimate. With your own prior on psi, or
-        an option that concerns the test's objective, it is both. For a region it is the test.
+        What the follow-up is for. The default is ``"estimate"``. It is ``"both"`` if you give a
+        prior on psi, `se_tolerance`, `criterion` or ``algorithm=2``, and ``"test"`` for a region.
     shape : {"graded", "cuboid"}, default "graded"
         A selection probability for each unit, or the paper's region.
     se_tolerance, algorithm, criterion, covariates : optional
@@ -139,18 +145,20 @@ def auto_plan(
     columns, unreachable, whole_clusters : optional
         As in `draw_plan`.
     responded : str, optional
-        The yes-or-no column of who returned stage one. Only the others are contacted. Without it,
-        any unit that lacks an outcome may be.
+        The yes-or-no column that says who responded at stage one. Only the nonrespondents are then
+        contacted, and any outcomes that they have in the table are set aside with a warning.
+        Without it, any unit that lacks an outcome may be contacted.
     waves, spending, importance : optional
         As in `robust_design`.
     times : list of float, optional
-        In a tracing study, the times by which the risk is wanted.
+        In a tracing study, the times by which the risk is to be estimated. They are required there,
+        and the design is optimised for them, so give every time that you will report.
     paradata : list of str, optional
         Columns that are known only for nonrespondents, such as the number of calls. They inform
         the prediction, the model of who answers, and the selection in later waves.
     rates : dict, optional
-        Multiples of the design's rate of contact in strata of the paradata, such as
-        ``{"reason": {"refused": 0.5, "moved": 2}}``.
+        Multipliers of the design's selection probability in strata of the paradata, such as
+        ``{"reason": {"refused": 0.5, "moved": 2}}``. They need a graded design.
     stop_for : {"precision", "evidence"}, optional
         Whether the waves stop once the estimates are precise enough, or once the test rejects. The
         default is the first if the purpose is the estimate, and else the second.
@@ -159,6 +167,16 @@ def auto_plan(
     -------
     Plan
         The `contacts`, with all that `mnar_test` and `estimate` will need.
+
+    Notes
+    -----
+    The fit uses the Laplace approximation, or NUTS with ``psi_from="all"``. Under the empirical
+    prior, a design for an estimate has a balanced draw, which is stratified by the predicted
+    outcome and changes no selection probability.
+
+    A tracing study always gets the graded design with the most precise risks. It refuses `target`,
+    `se_tolerance`, `importance`, `criterion`, `covariates`, `psi_varies` and `responded`, and any
+    change of `purpose`, `shape`, `algorithm` or `psi_from`.
 
     Examples
     --------
@@ -221,7 +239,9 @@ def auto_plan(
             "times= is for a censored outcome, such as Surv(time, dead). Leave it out."
         )
     if rates is not None and shape == "cuboid":
-        raise DesignError("rates= makes a design graded. Leave out either it or shape='cuboid'.")
+        raise DesignError(
+            "rates= needs a graded design. Leave out either rates= or shape='cuboid'."
+        )
     request = check_request(
         {**request_options, "whole_clusters": whole_clusters},
         purpose or choose_widest_purpose(shape),
@@ -321,9 +341,9 @@ def prepare_studies(
     """
     if not models[0].g.is_logit:
         raise ModelError(
-            f"The automatic route draws a graded design, which needs the logit link, not "
-            f"{models[0].link}. Leave the link out, or plan a region with fit and robust_design "
-            "(plan without --auto)."
+            "auto_plan() draws a graded design, which needs the logit link, not "
+            f"{models[0].link}. Use the logit link, or plan a region step by step with fit() and "
+            "robust_design()."
         )
     studies = read_studies(
         models, data, drop_incomplete=drop_incomplete, with_ids=True, id=id, responded=responded
@@ -358,15 +378,15 @@ def _prepare_outcome(study: Study, *, may_add_terms: bool) -> _PreparedOutcome:
     study = replace(study, reading_notes=other_notes)
 
     if study.model.gaps == "keep":
-        gaps = "Rows with gaps in covariates are kept"
+        gaps = "Rows with missing covariate values are kept"
     else:
-        gaps = "Gaps are not kept"
+        gaps = "Rows with missing covariate values are not kept"
 
     added_terms: list[str] = []
     if may_add_terms:
         study, added_terms = _add_proposed_terms(study)
     if added_terms:
-        change = f"gained {' + '.join(added_terms)}, to fit the data"
+        change = f"was extended by {' + '.join(added_terms)}, to fit the data"
     elif may_add_terms and check_missingness_model(study).pvalue >= LACK_OF_FIT_LEVEL:
         change = "fits the data as it is"
     else:
@@ -374,10 +394,9 @@ def _prepare_outcome(study: Study, *, may_add_terms: bool) -> _PreparedOutcome:
 
     return _PreparedOutcome(
         study,
-        f"The family is {study.model.family}, because {family_reason}. "
-        "Override: family= (--family).",
-        f"{gaps}. Override: gaps= (--gaps).",
-        f"The missingness model {change}. Override: missingness= (--missingness).",
+        f"The family is {study.model.family}, because {family_reason}. To change it, give family=.",
+        f"{gaps}. To change that, give gaps=.",
+        f"The missingness model {change}. To change it, give missingness=.",
     )
 
 
@@ -437,11 +456,13 @@ def fit_automatically(prepared: PreparedStudies, options: FitOptions) -> Automat
 def _describe_prior_choice(priors_by_outcome: Sequence[Priors]) -> str:
     """Return the sentence that says which prior psi has."""
     descriptions = [
-        "the empirical one, from real missingness" if is_empirical(priors) else "as given"
+        "the empirical prior, from studies with real missingness"
+        if is_empirical(priors)
+        else "as given"
         for priors in priors_by_outcome
     ]
     distinct = " or ".join(dict.fromkeys(descriptions))
-    return f"The prior on psi is {distinct}. Override: priors= (--psi-prior)."
+    return f"The prior on psi is {distinct}. To change it, give priors=."
 
 
 def _describe_design_choice(design: Design) -> str:
@@ -453,11 +474,10 @@ def _describe_design_choice(design: Design) -> str:
     if design.purpose != "test":
         purpose += f" of {target}"
     if design.purpose == "estimate" and is_empirical(design.priors):
-        purpose += ", since designs for the test gained no power on real missingness"
+        purpose += ", because designs for the test gained no power in studies with real missingness"
     text = (
-        f"The design is {design.rule.kind}, for {purpose}. "
-        "Override: purpose=, target= (--purpose, --target)."
+        f"The design is {design.rule.kind}, for {purpose}. To change it, give purpose= or target=."
     )
     if design.problem.has_several_outcomes and design.request.importance is None:
-        text += " The outcomes count alike. Override: importance= (--importance)."
+        text += " The outcomes have equal importance. To change that, give importance=."
     return text

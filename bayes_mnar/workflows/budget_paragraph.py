@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bayes_mnar.design import Design
-from bayes_mnar.design.description import has_waves
+from bayes_mnar.design.description import describe_margin_range, has_waves
 from bayes_mnar.design.estimate_objective import get_variance_tables
 from bayes_mnar.display import format_number
 from bayes_mnar.workflows.budget_search import count_follow_ups
@@ -19,7 +19,7 @@ def write_paragraph(design: Design, power: tuple[float, str] | None, split: Spli
     if design.problem.study is None:
         sentences.append(_describe_assumptions(design))
     if design.request.serves_estimate:
-        sentences += _describe_precision(design)
+        sentences += describe_margin_range(design)
     if power is not None:
         value, aim = power
         sentences.append(
@@ -95,18 +95,3 @@ def _describe_assumptions(design: Design) -> str:
             f"a {quantity} among nonrespondents that is {direction} by {abs(difference):.3g}"
         )
     return f"We assume {', '.join(parts[:-1])} and {parts[-1]}."
-
-
-def _describe_precision(design: Design) -> list[str]:
-    table = design.margin_range().map(lambda margin: format_number(margin, digits=2))
-    low, median, high = table.iloc[0]
-    sentences = [
-        f"The 95% confidence interval of the corrected estimate is then expected to reach {median} "
-        f"to either side (80% predictive range {low} to {high})."
-    ]
-    if len(table) > 1:
-        sentences.append(
-            f"If nonrespondents have {table.index[-1]} of comparable respondents, it will reach "
-            f"about {table['median'].iloc[-1]}."
-        )
-    return sentences

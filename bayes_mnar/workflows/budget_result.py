@@ -4,17 +4,22 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from bayes_mnar.design import Design
 from bayes_mnar.design.description import (
+    EMPIRICAL_POWER_COLUMN,
     describe_margin_range,
-    describe_performance,
+    describe_power,
     describe_stop,
     has_waves,
+    state_power,
 )
-from bayes_mnar.display import Result, Text
+from bayes_mnar.design.printed_tables import narrow_table
+from bayes_mnar.display import Result, Text, split_sentences
 from bayes_mnar.errors import DesignError
+from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.plots.designs import plot_budget_curve
 from bayes_mnar.workflows.budget_curves import add_zero_budget
 from bayes_mnar.workflows.budget_paragraph import write_paragraph
@@ -26,15 +31,35 @@ from bayes_mnar.workflows.budget_search import (
     get_power,
 )
 from bayes_mnar.workflows.effect_power import Effect
-from bayes_mnar.workflows.money_split import Split, format_money
+from bayes_mnar.workflows.money_split import BIAS_REMAINS, Split, format_money
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_EQUAL_PROBABILITIES = 1e-6
+"""Selection probabilities that differ by less than this count as equal."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RequiredBudget(Result):
-    """The fewest follow-ups for a target, with the best design and with random recovery."""
+    """The fewest follow-ups for a power or a margin of error.
+
+    `required_budget` returns it. `table` has a row for the optimal design and one for random
+    recovery. If the aim cannot be reached, a row is for following up every missing unit. The
+    columns are:
+
+    - ``follow-ups``: the number of contacts, whether or not they answer. With waves it is the most
+      that they take.
+    - ``share of missing``: that number as a share of the missing units.
+    - ``expected contacts``: with waves, the mean number until the follow-up stops. If it stops for
+      precision, this can be too low for a skewed outcome: see `Design.expected_contacts`.
+    - ``money``: the cost of the contacts, if `cost` was given.
+    - ``power`` and ``simulated power``: the predicted power, and its check by simulation.
+    - ``power, empirical prior``: the power under that prior, if psi has the default prior.
+    - ``margin of error``: half the width of the 95% interval, if the design is for an estimate.
+
+    The printout shows the power and the margin of error only if they were asked for.
+    """
 
     target: float | None
     """The power that was asked for, if any."""
@@ -53,6 +78,7 @@ class RequiredBudget(Result):
     margin: float | None = None
     """The margin of error that was asked for, if any."""
     seed: int | None = None
+    """The seed of the simulation that checked the power."""
     _effect: Effect | None = None
     _split: Split | None = None
 
@@ -63,7 +89,12 @@ class RequiredBudget(Result):
 
     @property
     def comparison(self) -> pd.DataFrame | None:
-        """With `sample_cost`, the study beside one that spends as much without a follow-up."""
+        """With `sample_cost`, the study beside one that spends as much without a follow-up.
+
+        The study without a follow-up usually has the smaller margin of error, but it has a bias
+        that it cannot measure. The column ``bias`` gives that bias under the scenario, after
+        adjusting for any covariates.
+        """
         if self._split is None or self.design is None:
             return None
         return self._split.compare_with_no_follow_up(self.design)
@@ -129,11 +160,20 @@ class RequiredBudget(Result):
         return self.table.copy()
 
     def brief(self) -> pd.DataFrame:
-        """Return the table as it is printed, without a power that nobody asked for."""
+        """Return the table as it is printed, with the power and the margin only if asked for."""
         comparison = self.comparison
         if comparison is not None:
             return comparison
-        return self.table if self.target else self.table.drop(columns="power")
+        table = self.table.dropna(axis=1, how="all")
+        if not self.target:
+            table = table.drop(columns="power")
+        if not self.margin:
+            table = table.drop(columns="margin of error", errors="ignore")
+        if self.design is None:
+            table = table.loc[[OPTIMAL]].set_axis(["every missing unit"])
+        elif _is_random(self.design):
+            table = table.loc[[OPTIMAL]].set_axis([RANDOM])
+        return narrow_table(table, ["share of missing", EMPIRICAL_POWER_COLUMN])
 
     def paragraph(self) -> Text:
         """Write the budget and its assumptions as a paragraph for a grant application."""
@@ -151,32 +191,55 @@ class RequiredBudget(Result):
         """State the recommended budget and what it gives, or why no budget is enough."""
         if self.design is None:
             return self._explain_unreachable()
-        if self._effect:
-            figures = [self._effect.describe_performance(self.design)]
-        elif self.target:
-            figures = describe_performance(self.design)
-        else:
-            figures = [*describe_stop(self.design), *describe_margin_range(self.design)]
-        if self._split is None:
-            return " ".join([self._state_budget(self.design), *figures])
-        no_follow_up = self._split.describe_no_follow_up(self.design)
-        return " ".join([self._split.describe(self.design), *figures, no_follow_up])
+        if self._split is not None:
+            sentences = [
+                self._split.describe(self.design),
+                *self._describe_performance(self.design),
+                self._split.describe_no_follow_up(self.design),
+            ]
+            return " ".join(sentences)
+        sentences = [self._state_budget(self.design)]
+        if not _is_random(self.design):
+            sentences.append(compare_with_random_budget(self.table))
+        return " ".join([*sentences, *self._describe_performance(self.design)])
+
+    def _list_key_sentences(self) -> list[str]:
+        design = self.design
+        if design is None:
+            return split_sentences(self._explain_unreachable())[1:]
+        if self._split is not None:
+            return [describe_margin_range(design)[0], BIAS_REMAINS]
+
+        sentences = []
+        if self.target and not self._effect and design.empirical_power is not None:
+            sentences.append(state_power(design))
+        if self.margin:
+            sentences.append(describe_margin_range(design)[0])
+        budgets = _get_budgets(self.table)
+        if not _is_random(design) and budgets[RANDOM] <= budgets[OPTIMAL]:
+            sentences.append(compare_with_random_budget(self.table))
+        return sentences
 
     def _state_budget(self, design: Design) -> str:
-        """Give the number of follow-ups, and that of random recovery if the design differs."""
+        """Give the number of follow-ups, how they are selected, and any cost."""
         count = f"{self.n_recover:,}"
         if has_waves(design):
             count = f"at most {count}"
+        manner = "at random" if _is_random(design) else design.rule.manner
         cost = "" if self.money is None else f", for {format_money(self.money)} in all"
-        if not design.problem.covariates:
-            return f"Follow up {count} missing units at random{cost}."
-        random_budget = f"{self.table.loc[RANDOM, 'follow-ups']:,.0f}"
-        if self.money is not None:
-            random_budget += f", for {format_money(self.table.loc[RANDOM, 'money'])}"
-        return (
-            f"Follow up {count} missing units {design.rule.manner}{cost}. "
-            f"Random recovery needs {random_budget}."
-        )
+        return f"Follow up {count} missing units {manner}{cost}."
+
+    def _describe_performance(self, design: Design) -> list[str]:
+        """Return sentences on the power and on the margin of error, if each was asked for."""
+        sentences = []
+        if self._effect:
+            sentences.append(self._effect.describe_performance(design))
+        elif self.target:
+            sentences += describe_power(design)
+        sentences += describe_stop(design)
+        if self.margin:
+            sentences += describe_margin_range(design)
+        return sentences
 
     def _explain_unreachable(self) -> str:
         """Say which aim is missed even if every missing unit is followed up, and what to do."""
@@ -185,19 +248,46 @@ class RequiredBudget(Result):
             if smallest_margin > self.margin:
                 return (
                     f"A margin of error of {self.margin:g} cannot be reached: following up every "
-                    f"missing unit gives {smallest_margin:.3g}. Only a larger study would do."
+                    f"missing unit gives {smallest_margin:.3g}. Accept a larger margin, or "
+                    "enlarge the first sample."
                 )
         if self._effect and self.target:
             return self._effect.explain_unreachable(self.everyone, self.target, self.most_power)
         if not any(group.psi.any() for group in self.everyone.problem.groups):
             return (
-                f"Power {self.target:g} cannot be reached: the outcomes are taken to be missing at "
-                "random, so the test has nothing to detect. Ask for a margin= (--margin), or state "
-                "an effect by psi, difference= (--difference) or odds_ratio= (--odds-ratio)."
+                f"Power {self.target:g} cannot be reached: the outcomes are assumed to be missing "
+                "at random, so the test has nothing to detect. Give margin=, or state the "
+                "departure from MAR by psi, difference= or odds_ratio=."
             )
         return (
-            f"Power {self.target:g} cannot be reached: recovering every missing outcome gives "
-            f"{self.most_power:.3f}. Lower the target, plan for the smallest odds_ratio= "
-            "(--odds-ratio) that matters or for a margin= (--margin), or see detectable_psi for "
-            "what the study can detect."
+            f"Power {self.target:g} cannot be reached: following up every missing unit gives "
+            f"{self.most_power:.3f}. Ask for less power, give the smallest odds_ratio= that "
+            "matters, or plan for a margin=. To see what the study can detect, use "
+            "detectable_psi()."
         )
+
+
+def compare_with_random_budget(table: pd.DataFrame, subject: str = "Random recovery") -> str:
+    """Say what random selection needs, from a budget's `table`. `subject` is its name."""
+    budgets = _get_budgets(table)
+    if budgets[RANDOM] == budgets[OPTIMAL]:
+        return f"{subject} does as well, with the same budget."
+    needed = f"{table.loc[RANDOM, 'follow-ups']:,.0f}"
+    if "money" in table:
+        needed += f", for {format_money(budgets[RANDOM])}"
+    if budgets[RANDOM] < budgets[OPTIMAL]:
+        return f"{subject} does better: it needs {needed}."
+    return f"{subject} needs {needed}."
+
+
+def _get_budgets(table: pd.DataFrame) -> pd.Series:
+    """Return each row's budget: its money if units have costs, and else its contacts."""
+    return table["money" if "money" in table else "follow-ups"]
+
+
+def _is_random(design: Design) -> bool:
+    """Tell whether the design gives every missing unit the same selection probability."""
+    if design.rule == EVERYONE:
+        return True
+    _, n_missing, probability = design.population
+    return bool(np.ptp(probability[n_missing > 0]) < _EQUAL_PROBABILITIES)

@@ -29,6 +29,7 @@ from bayes_mnar.design.designer import (
 )
 from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.optimal_designs import find_local_design
+from bayes_mnar.design.printed_tables import narrow_table
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.design.search_options import SearchOptions
@@ -59,23 +60,49 @@ if TYPE_CHECKING:
 RANDOM = "random"
 """The name of random recovery, which every comparison includes."""
 
+_HEADINGS = {"se": "standard error", "beats random": "Pr(beats random)", "saved": "contacts saved"}
+_OPTIONAL_COLUMNS = (
+    "worst efficiency",
+    "Pr(beats random)",
+    "most contacts",
+    "regret",
+    "worst regret",
+    "efficiency",
+    "rule",
+    "contacts saved",
+)
+"""The headings that a printed table drops, in this order, if it is too wide."""
+
 _EFFICIENCY_STEPS = 2
 """For a progress bar: finding each draw's own optimum, in units of one search."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
-    """Each design's power over the draws or scenarios.
+    """Each design's power and standard error, under the same draws and budget.
 
-    `efficiency` is the noncentrality as a share of the best for that draw, and `regret` the power
-    lost against that best. `saved` is how many more follow-ups random recovery needs for the
-    same expected power. `se` is the standard error of the estimate, which is infinite for a rule
-    that gives some missing units a selection probability of 0. A power that rests on the wide
-    default prior of psi has that under the empirical prior beside it.
+    `compare_designs` returns it. `table` has a row for each design, with these columns:
+
+    - ``rule``: whom the design follows up.
+    - ``power``, ``power 5%``, ``power 95%``: the mean and quantiles of the predicted power over the
+      draws. If psi has the default prior, ``power, empirical prior`` is given too.
+    - ``expected contacts``, ``most contacts``: with waves, the mean and the largest number.
+    - ``se``: the standard error of the estimate. It is infinite if some missing units cannot be
+      selected. Each further outcome has a column such as ``se: cost``.
+    - ``beats random``: the probability that the design has more power than random recovery.
+    - ``saved``: how many more follow-ups random recovery needs for the same mean power.
+    - ``efficiency``, ``worst efficiency``: the mean and the least noncentrality, as a share of that
+      of each draw's best design. That is the best region, or the best graded design if a graded
+      design is being compared.
+    - ``regret``, ``worst regret``: the mean and the largest loss of power against that design.
+
+    The printout leaves out the less important columns if they do not fit.
     """
 
     designs: dict[str, Design]
+    """Each design, evaluated under the common draws and budget."""
     table: pd.DataFrame
+    """A row for each design."""
     notes: tuple[str, ...] = ()
     guessed: pd.Series | None = None
     """The names of the local designs, indexed by the one psi that each assumes."""
@@ -103,7 +130,9 @@ class Comparison(Result):
         problem = self.designs[RANDOM].problem
         if problem.has_several_outcomes:
             return f"Designs compared for {len(problem.outcomes)} outcomes, with {problem.budget}"
-        noun = "draws" if problem.is_sampled else "scenario(s)"
+        noun = "draw" if problem.is_sampled else "scenario"
+        if len(problem) != 1:
+            noun += "s"
         return f"Designs compared over {len(problem):,} {noun}, with {problem.budget}"
 
     def to_frame(self) -> pd.DataFrame:
@@ -115,21 +144,28 @@ class Comparison(Result):
         details = ["power 5%", "power 95%"]
         if self.designs[RANDOM].problem.is_sampled:
             details += ["worst efficiency", "regret"]
-        return self.table.drop(columns=details, errors="ignore")
+        further_errors = [name for name in self.table if name.startswith("se: ")]
+        headings = {name: name.replace("se", "standard error", 1) for name in further_errors}
+        table = self.table.drop(columns=details, errors="ignore")
+        table = table.rename(columns=_HEADINGS | headings)
+        return narrow_table(table, [*reversed(headings.values()), *_OPTIONAL_COLUMNS])
 
     def conclusion(self) -> str:
         """Name the design with the most power, and the one with the least standard error."""
-        text = self._describe_most_powerful()
-        if EMPIRICAL_POWER_COLUMN in self.table:
-            text += (
-                " Real effects are mostly smaller: under the empirical prior the power is at most "
-                f"{self.table[EMPIRICAL_POWER_COLUMN].max():.3f}."
-            )
         most_precise = self.table["se"].idxmin()
-        return (
-            f"{text} {most_precise!r} gives {self.designs[RANDOM].target} the least standard "
-            f"error, {self.table.loc[most_precise, 'se']:.3g}."
+        precision = (
+            f"The design {most_precise!r} has the smallest standard error of "
+            f"{self.designs[RANDOM].target}, {self.table.loc[most_precise, 'se']:.3g}."
         )
+        return " ".join([self._describe_most_powerful(), *self._list_key_sentences(), precision])
+
+    def _list_key_sentences(self) -> list[str]:
+        if EMPIRICAL_POWER_COLUMN not in self.table:
+            return []
+        return [
+            "Effects in real studies are mostly smaller than the default prior allows: under the "
+            f"empirical prior the power is at most {self.table[EMPIRICAL_POWER_COLUMN].max():.3f}."
+        ]
 
     def _describe_most_powerful(self) -> str:
         """Compare the design that has the highest expected power with random recovery."""
@@ -138,25 +174,31 @@ class Comparison(Result):
         random_power = self.table.loc[RANDOM, "power"]
         if best["power"] < random_power + NEGLIGIBLE_POWER_GAIN:
             return (
-                f"Random recovery does as well: no design here adds {NEGLIGIBLE_POWER_GAIN:g} to "
-                f"its expected power of {random_power:.3f}."
+                "Random recovery does as well as any of these designs: none adds as much as "
+                f"{NEGLIGIBLE_POWER_GAIN:g} to its predicted power of {random_power:.3f}."
             )
         text = (
-            f"The design {name!r} has the highest expected power, {best['power']:.3f} against "
+            f"The design {name!r} has the highest predicted power, {best['power']:.3f} against "
             f"{random_power:.3f} for random recovery, which would need {best['saved']:,.0f} more "
-            f"follow-ups to match it. It beats random recovery with probability "
+            "follow-ups to match it. The design beats random recovery with probability "
             f"{best['beats random']:.0%}."
         )
         if "worst regret" in self.table:
             safest = self.table["worst regret"].idxmin()
             loss = self.table.loc[safest, "worst regret"]
-            text += f" At worst, {safest!r} loses the least power to the best design: {loss:.3f}."
+            text += (
+                f" In the worst case, {safest!r} loses the least power to the best design: "
+                f"{loss:.3f}."
+            )
         return text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ComparisonByBudget(Result):
-    """The same comparison at several budgets, as in the paper's Table 2."""
+    """The same comparison at several budgets, as in the paper's Table 2.
+
+    `compare_designs` returns it for a list of budgets. Its columns are those of `Comparison`.
+    """
 
     by_budget: dict[float, Comparison]
     """The whole comparison at each budget."""
@@ -177,7 +219,8 @@ class ComparisonByBudget(Result):
     def title(self) -> str:
         """The numbers of designs and of budgets."""
         n_designs = len(self.table.index.unique("design"))
-        return f"{n_designs} designs compared at {len(self.by_budget)} budget(s)"
+        noun = "budget" if len(self.by_budget) == 1 else "budgets"
+        return f"{n_designs} designs compared at {len(self.by_budget)} {noun}"
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each budget and design."""
@@ -185,7 +228,8 @@ class ComparisonByBudget(Result):
 
     def brief(self) -> pd.DataFrame:
         """Return the table as it is printed: the rule, its power, efficiency and regret."""
-        return self.table.filter(["rule", "power", EMPIRICAL_POWER_COLUMN, "efficiency", "regret"])
+        table = self.table.filter(["rule", "power", EMPIRICAL_POWER_COLUMN, "efficiency", "regret"])
+        return narrow_table(table, ["efficiency", "rule"])
 
     def conclusion(self) -> str:
         """Name the design with the most power over the budgets, and give its gain."""
@@ -194,13 +238,13 @@ class ComparisonByBudget(Result):
         gain = power[best] - power[RANDOM]
         if gain.max() < NEGLIGIBLE_POWER_GAIN:
             return (
-                f"Random recovery does as well: {best!r} has the most power over these budgets, "
-                f"and never adds {NEGLIGIBLE_POWER_GAIN:g} to it."
+                f"Random recovery does as well: the most powerful design, {best!r}, adds less "
+                f"than {NEGLIGIBLE_POWER_GAIN:g} to its power at every budget."
             )
         return (
-            f"Over these budgets {best!r} has the most power. It adds {gain.min():z.3f} to "
-            f"{gain.max():.3f} to that of random recovery, and most at {gain.index.name} = "
-            f"{gain.idxmax():g}."
+            f"Over these budgets {best!r} has the most power, which is {gain.min():z.3f} to "
+            f"{gain.max():.3f} above that of random recovery. The gain is largest at "
+            f"{gain.index.name} = {gain.idxmax():g}."
         )
 
 
@@ -239,21 +283,24 @@ def compare_designs(
     source : Posterior, draws, or list or dict of Scenario
         What is taken to be true.
     designs : dict of Design or Region, optional
-        Your own, by name. The default is the robust design, and the local design at the mean of
-        the draws or for each scenario. Several outcomes get the design for each of them in place of
-        the local one. Random recovery is always added.
+        Your own designs, by any name but ``"random"``. The default is the robust design, and the
+        local design at the mean of the draws or for each scenario. With several outcomes, a design
+        for each outcome replaces the local one. Random recovery is always added. A region that
+        holds too few missing units is enlarged as a plan would enlarge it, and a note says so.
     c1, n_recover : float, int or list, optional
         The budget for all. The default is that of the first design given. With a list, the
         comparison is made at each budget. Your own `designs` then keep their rules.
     guesses : Scenario, or list or dict of them, optional
-        Scenarios whose local designs are added.
+        Scenarios whose local designs are added, and judged under `source`. They need a single
+        outcome.
     psi : list of float, optional
         Guesses of psi, each as in `local_design`. Their designs replace the local one at the mean,
         and are judged under `source` like the others. A vector psi takes a list of lists.
     shape, algorithm, criterion, tail, covariates, weights, purpose, floor, se_tolerance : optional
         As in `robust_design`, for the designs that are made here.
     efficiency : bool, default True
-        Whether to find each draw's own best design for the test, which takes most of the time.
+        Whether to add the efficiency and the regret. These need each draw's own best design, which
+        takes most of the time. They are not computed for several outcomes.
     money, cost, alpha, target, answer_rate : optional
         As in `robust_design`. The defaults are those of the first design given.
     progress : bool, optional
@@ -329,7 +376,10 @@ class _Contest:
         problem = Problem.from_source(source, self.weights, request)
         efficiency = self.efficiency and not problem.has_several_outcomes
         if isinstance(source, Posteriors) and self.guesses is not None:
-            raise DesignError("A guess is about one outcome. Give its local design in designs=.")
+            raise DesignError(
+                "guesses= needs a single outcome. With several, give each guess's local design in "
+                "designs=."
+            )
 
         # Decide which designs are to be made here.
         robust_problems = _list_robust_problems(problem) if designs is None else {}
@@ -503,7 +553,7 @@ def _explain_zero_psi(
         consequence = "is left out" if used_objective is None else "uses Algorithm 2"
         notes.append(f"The mean of psi is about 0, so {subject} {consequence}.")
     if objective.needs_psi and any(not guess.any() for guess in psi_guesses.values()):
-        notes.append("At the guess psi = 0, Algorithm 2 stands in for Algorithm 1.")
+        notes.append("For the guess psi = 0, Algorithm 2 was used in place of Algorithm 1.")
     return notes
 
 
@@ -534,10 +584,14 @@ def compare_rules(
 
     notes = [note for design in designs.values() for note in design.notes]
     if thinned is not problem:
-        notes.append(f"Savings, efficiency and regret rest on {len(thinned)} of the draws.")
+        notes.append(
+            f"The contacts saved, the efficiency and the regret are based on {len(thinned)} of "
+            "the draws."
+        )
     if efficiency and has_restricted_optimum(problem, rules):
         notes.append(
-            "Efficiency and regret are against the best region in the covariates used here."
+            "Efficiency and regret are relative to the best region in the covariates that these "
+            "designs restrict."
         )
     return Comparison(designs, table.rename_axis("design"), tuple(notes))
 

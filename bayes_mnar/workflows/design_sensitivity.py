@@ -14,8 +14,10 @@ import pandas as pd
 from bayes_mnar.bayes.fitting import split_priors_by_outcome
 from bayes_mnar.bayes.results.named_draws import resolve_term
 from bayes_mnar.design import Design
+from bayes_mnar.design.description import is_se_shown
 from bayes_mnar.design.designer import Designer, attach_source, evaluate_rule
 from bayes_mnar.design.monte_carlo import compute_monte_carlo_error
+from bayes_mnar.design.printed_tables import narrow_table
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Request
 from bayes_mnar.design.search_options import SearchOptions
@@ -72,10 +74,20 @@ _POOLED_DRAWS_PER_FIT = 200
 class DesignSensitivity(Result):
     """The robust design under each prior, and one design for them all.
 
-    `contacts shared` is the overlap of a design's contact list with the first prior's, as far
-    as their selection probabilities allow. `worst loss` is the most power that it loses when
-    another prior is right. `se` is the standard error of the estimate. `n_recover` is the least
-    budget whose predicted power under that prior is `target_power`.
+    `prior_sensitivity` returns it before a follow-up. `table` has a row for each prior and one for
+    ``all priors``, with these columns:
+
+    - ``rule``: whom the design follows up.
+    - ``power``, ``power se``: the predicted power under that prior, and its Monte Carlo error.
+    - ``random``: the power of random recovery.
+    - ``n_recover``: the smallest budget whose predicted power is `target_power`, if one was given.
+      It is NaN if even a complete follow-up has less.
+    - ``se``: the standard error of the estimate.
+    - ``worst loss``: the most power that the design loses if another prior is right.
+    - ``contacts shared``: the largest share of contacts that the design can have in common with the
+      first prior's design.
+    - ``method``, ``Pareto k``, ``effective draws``: whether the draws were reweighted or refitted,
+      and the diagnostics of the reweighting.
     """
 
     designs: dict[str, Design]
@@ -116,7 +128,7 @@ class DesignSensitivity(Result):
         """
         if self.robust.problem.has_several_outcomes:
             raise DesignError(
-                "The figure is for one outcome's psi. Use plot(), or call prior_sensitivity on "
+                "figure() is for one outcome. Use plot(), or call prior_sensitivity() on "
                 f"posteriors.of({self.robust.outcomes[0]!r})."
             )
         draws = self.robust.problem.groups[0]
@@ -125,11 +137,11 @@ class DesignSensitivity(Result):
         priors = pd.DataFrame.from_dict(measures, orient="index", columns=["location", "scale"])
         if priors.duplicated().any() or len(priors) < 2:
             raise DesignError(
-                f"The figure needs priors that each give psi[{term}] another location or scale, as "
-                "prior_grid makes them. For these priors, use plot()."
+                f"figure() needs priors that each give psi[{term}] a different location or scale, "
+                "such as those from prior_grid(). For these priors, use plot()."
             )
         panels = self._list_edge_panels()
-        panels.append(Panel("expected power", self.table[["power", "random"]]))
+        panels.append(Panel("predicted power", self.table[["power", "random"]]))
         if self.target_power is not None:
             label = f"contacts for power {self.target_power:g}"
             panels.append(Panel(label, self.table[["n_recover"]]))
@@ -157,11 +169,11 @@ class DesignSensitivity(Result):
 
     @property
     def covariate_psi(self) -> pd.Series:
-        """The psi that each numeric or binary covariate has, as if it were the outcome.
+        """A benchmark for psi from each numeric or binary covariate's effect on being missing.
 
-        It is in the outcome's units: the psi with which one residual standard deviation of the
-        outcome would matter as much as one of the covariate does. It is empty without a study,
-        and unless z is the outcome alone.
+        Each value is the psi with which one residual standard deviation of the outcome would matter
+        as much as one residual standard deviation of the covariate does. The series is empty
+        without a study, and unless the outcome enters the missingness model as one linear term.
         """
         yardsticks = find_yardsticks(self.robust.problem.groups[0])
         return pd.Series(dtype=float) if yardsticks is None else yardsticks.covariate_psi
@@ -177,15 +189,24 @@ class DesignSensitivity(Result):
 
     def brief(self) -> pd.DataFrame:
         """Return the table as it is printed, without the columns on Monte Carlo error."""
-        return self.table.drop(columns=["power se", "effective draws"])
+        table = self.table.drop(columns=["power se", "effective draws"])
+        if not is_se_shown(self.robust):
+            table = table.drop(columns="se")
+        headings = {
+            "random": "power, random",
+            "n_recover": "contacts needed",
+            "se": "standard error",
+        }
+        optional = ["contacts shared", "Pareto k", "method", "power, random", "rule"]
+        return narrow_table(table.rename(columns=headings), optional)
 
     def conclusion(self) -> str:
         """State how the power varies with the prior, and the most that a wrong prior loses."""
         by_prior = self.table.drop(ALL_PRIORS)
         text = (
-            f"The expected power runs from {by_prior['power'].min():.2f} to "
-            f"{by_prior['power'].max():.2f} with the prior. Designing under the wrong one loses at "
-            f"most {by_prior['worst loss'].max():.3f} of power. The design for all of them "
+            f"Depending on the prior, the predicted power is {by_prior['power'].min():.2f} to "
+            f"{by_prior['power'].max():.2f}, and designing under the wrong prior loses at most "
+            f"{by_prior['worst loss'].max():.3f} of it. The design for all the priors "
             f"({self.robust.rule}) loses at most {self.table.loc[ALL_PRIORS, 'worst loss']:.3f}."
         )
         if self.target_power is None or by_prior["n_recover"].isna().all():
@@ -261,7 +282,7 @@ def design_under_priors(
 def _check_prior_names(variants: Mapping[str, PriorVariant]) -> None:
     if ALL_PRIORS in variants:
         raise ModelError(
-            f"The name {ALL_PRIORS!r} is kept for the design across priors. Use another."
+            f"The name {ALL_PRIORS!r} is reserved for the design across priors. Use another."
         )
 
 
@@ -328,9 +349,9 @@ def _describe_empirical_power(name: str, design: Design) -> str:
     power = weights @ design.by_draw["power"].to_numpy()
     random_power = weights @ design.random.by_draw["power"].to_numpy()
     return (
-        f"Under {name!r} psi has the wide default prior. Real effects are mostly smaller: under "
-        f"the empirical prior that design has power {power:.3f}, against {random_power:.3f} with "
-        "random recovery."
+        f"Under {name!r} psi has the wide default prior. Effects in real studies are mostly "
+        f"smaller: under the empirical prior that design has power {power:.3f}, against "
+        f"{random_power:.3f} with random recovery."
     )
 
 
@@ -469,7 +490,7 @@ def add_required_budgets(
     if budgets.hasnans:
         notes.append(
             f"Under {format_list(budgets.index[budgets.isna()])} no budget has power {power:g}, "
-            "not even that for every missing unit."
+            "even if every missing unit is followed up."
         )
     return replace(result, table=table, notes=tuple(notes), target_power=power)
 

@@ -54,14 +54,19 @@ _CURVE_EXTENT = 1.1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DetectablePsi(Result):
-    """For each sign: the psi at which the power reaches the target. NaN where none does.
+    """The smallest psi of each sign that is detected with the target power.
 
-    `effect` is how far one residual standard deviation of the outcome moves the linear predictor.
+    `detectable_psi` returns it. `table` has a row for each kind of design and each sign, and with
+    several outcomes for each outcome. Its columns are psi, ``effect`` and ``power``. The effect is
+    how far one residual standard deviation of the outcome moves the linear predictor of the
+    missingness model. If no plausible psi has the target power, psi and the effect are NaN, and the
+    power is the highest that was found.
     """
 
     target: float
     """The power that was asked for."""
     budget: Budget
+    """The contacts or the money."""
     table: pd.DataFrame
     """psi, its effect and the power, for each kind of design and each sign."""
     curve: pd.DataFrame
@@ -81,25 +86,32 @@ class DetectablePsi(Result):
         """Return a row for each kind of design and each sign of psi."""
         return self.table.copy()
 
+    def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed."""
+        return self.table.rename(columns={"effect": "effect per residual sd"})
+
     def conclusion(self) -> str:
         """State the smallest effect that the best design detects, and that of random recovery."""
         effects = self.table["effect"].abs()
         smallest = effects.groupby("design").min()
         if math.isnan(smallest[OPTIMAL]):
             max_power = self.table["power"].max()
-            return f"No psi is detected that often: the power reaches {max_power:.3f} at most."
+            return (
+                f"No plausible psi is detected with power {self.target:g}: the power reaches "
+                f"{max_power:.3f} at most."
+            )
         if math.isnan(smallest[RANDOM]):
-            with_random = "never gets there"
+            with_random = "does not reach that power for any plausible psi"
         else:
-            with_random = f"needs {smallest[RANDOM]:.3g}"
+            with_random = f"needs an effect of {smallest[RANDOM]:.3g}"
         outcome = "the outcome"
         if "outcome" in self.table.index.names:
             easiest, _sign = effects.xs(OPTIMAL, level="design").idxmin()
-            outcome = f"{easiest!r}, the outcome in which it shows most easily,"
+            outcome = f"{easiest!r}, the most sensitive outcome,"
         return (
-            "The best design detects a mechanism in which one residual standard deviation of "
-            f"{outcome} moves the linear predictor by {smallest[OPTIMAL]:.3g}. Random recovery "
-            f"{with_random}."
+            f"The best design has power {self.target:g} if one residual standard deviation of "
+            f"{outcome} moves the linear predictor of missingness by {smallest[OPTIMAL]:.3g}. "
+            f"Random recovery {with_random}."
         )
 
 
@@ -126,10 +138,12 @@ def detectable_psi(
     spending: Spending | None = None,
     importance: str | Mapping[str, float] | None = None,
 ) -> DetectablePsi:
-    """Find the smallest psi of either sign that a budget detects.
+    """Find the smallest psi of either sign that a budget detects with a given power.
 
-    The regression and Pr(M = 1 | x) stay as in the scenario, or at the mean of the draws: lam
-    moves with psi.
+    The outcome's regression and Pr(M = 1 | x) stay as in the scenario, or at the mean of the draws,
+    so lam changes with psi. The search stops where one residual standard deviation of the outcome
+    moves the log odds of being missing by 4, and warns if the power is still too low. With several
+    outcomes, each outcome's psi is found with the others MAR.
 
     Parameters
     ----------
@@ -140,7 +154,8 @@ def detectable_psi(
     power : float, default 0.8
         The probability of detection.
     direction : list or dict of float, optional
-        The proportions in which the terms of a vector psi grow. The default is the scenario's.
+        The proportions in which the terms of a vector psi grow. The default is a scenario's own
+        psi. Several draws of a vector psi have no default.
     shape, algorithm, covariates, floor, money, cost, alpha : optional
         As in `robust_design`.
     purpose, target, se_tolerance, answer_rate, progress, waves, spending, importance : optional
@@ -193,16 +208,16 @@ def detectable_psi(
             shared_design = find_best_design(Problem.from_source(source, None, request))
             table, curve = _search_each_outcome(shared_design, aim)
             notes.append(
-                "One design, made over the priors, serves all the outcomes. Each row is for the "
-                "whole study's test when that outcome alone is MNAR."
+                "One design serves all the outcomes, and is optimised over their priors. Each row "
+                "is for the joint test when that outcome alone is MNAR."
             )
         else:
             table, curve = _search_psi(get_draws(source), aim, compute_power)
     if table["effect"].isna().any():
         notes.append(
             warn(
-                f"In the rows without a psi, power {aim.power:g} is out of reach for any plausible "
-                "psi, and the table gives the most that was found. Raise the budget."
+                f"In the rows without a psi, no plausible psi has power {aim.power:g}. Those rows "
+                "give the highest power that was found. Raise the budget."
             )
         )
     return DetectablePsi(aim.power, request.budget, table, curve, tuple(notes))

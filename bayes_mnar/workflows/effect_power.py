@@ -87,7 +87,9 @@ class Effect:
         )
         model = self._estimand.target.model
         if not model.covariates:
-            raise DesignError(f"An effect needs a target such as '{model.response} ~ arm'.")
+            raise DesignError(
+                f"effect= needs a target with a covariate, such as target='{model.response} ~ arm'."
+            )
         names = self._estimand.names
         if len(names) > 1:
             raise DesignError(
@@ -176,7 +178,7 @@ class Effect:
         )
 
     def describe_performance(self, design: Design) -> str:
-        """Return a sentence with the design's standard error and power."""
+        """Return a sentence with the design's power to detect the effect."""
         answer_rate = compute_mean_answer_rate(design.problem)
         if answer_rate == 1:
             assumption = "every contact answers"
@@ -184,10 +186,7 @@ class Effect:
             assumption = f"{answer_rate:.0%} of the contacts answer"
         predicted = self.predict_power(design)
         simulated = self.simulate_power(design)
-        text = (
-            f"If {assumption}, the estimate has a standard error of about {design.se:.3g}, and the "
-            f"power to detect {self.description} is {predicted:.2f}"
-        )
+        text = f"If {assumption}, the power to detect {self.description} is {predicted:.2f}"
         if abs(simulated - predicted) > _NOTABLE_POWER_DIFFERENCE:
             text += f" by the formula and {simulated:.2f} in simulated trials"
         return f"{text}."
@@ -215,14 +214,14 @@ class Effect:
             return f"{text} Try a scenario with more units."
         if not self._estimand.target.is_logistic:  # Another log odds ratio has another variance.
             text += (
-                f" That detects an effect of about {detectable_size:.3g} with power "
-                f"{target_power:g}."
+                f" That follow-up would detect an effect of about {detectable_size:.3g} with "
+                f"power {target_power:g}."
             )
         n_needed = self.problem.groups[0].n * (detectable_size / self.size) ** 2
         to_two_digits = round(n_needed, 2 - len(str(int(n_needed))))
         return (
-            f"{text} For the stated effect the study would need about "
-            f"{to_two_digits:,.0f} units, again with all followed up."
+            f"{text} For the stated effect the study would need about {to_two_digits:,.0f} units, "
+            "with every missing unit followed up."
         )
 
     def collect_notes(self, design: Design) -> list[str]:
@@ -230,26 +229,26 @@ class Effect:
         target = self._estimand.target
         draws = self.problem.groups[0]
         notes = [
-            f"The power is that of the two-sided test at the {self.problem.alpha:g} level of "
-            f"{self._estimand.names[0]} in {target}, as estimate computes it. It is not the power "
-            "of the test for MNAR. Whether a contact answers is taken not to depend on its "
+            f"The power is for the two-sided test of {self._estimand.names[0]} in {target} at the "
+            f"{self.problem.alpha:g} level, as estimate() computes it. It is not the power of the "
+            "test for MNAR. It assumes that whether a contact answers does not depend on the "
             "outcome, given the covariates."
         ]
         notes += self._check_first_term()
         if draws.study is not None:
             notes.append(
-                "The respondents give the variances: if the missing outcomes vary more than "
-                "theirs, the power is lower. The effect is the stated one. So this is the power of "
-                "trials like this one, and not the chance of success given "
-                "the difference between the arms that has been seen so far."
+                "The variances are estimated from the respondents, so the power is lower if the "
+                "missing outcomes vary more. The power is for the stated effect in trials similar "
+                "to this one. It is not a conditional power, given the difference between the "
+                "arms seen so far."
             )
         if target.is_logistic or not draws.model.outcome_family.is_location_scale:
             notes.append(self._check_source_effect())
         if target.is_logistic and not self.replicates:
             notes.append(
                 warn(
-                    "For a rare outcome the formula can overstate the power by far. Simulate it: "
-                    "leave out replicates= (--replicates)."
+                    "The power was not simulated, and for a rare outcome the formula can greatly "
+                    "overstate it. Leave out replicates= to simulate it."
                 )
             )
         if self.replicates:
@@ -268,9 +267,8 @@ class Effect:
         ]
         if binary_terms and first_term not in binary_terms:
             text = (
-                f"The effect is taken as that of one unit of {first_term}, the target's first "
-                f"term. If you meant {format_list(binary_terms)}, put that term first in target= "
-                "(--target)."
+                f"The effect is taken to be that of one unit of {first_term}, the target's first "
+                f"term. If you meant {format_list(binary_terms)}, put that term first in target=."
             )
             return (warn(text),)
         return warn_of_uncentred_interactions(
@@ -288,13 +286,15 @@ class Effect:
             if probability
         )
         text = (
-            "For this outcome the variance depends on the effect, and is that under an "
+            "For this outcome the variance depends on the effect, and it was computed for an "
             f"effect of {format_number(float(source_effect), digits=3)}."
         )
         if self.problem.groups[0].study is None:
-            remedy = "Set the scenario's beta to give the stated one."
+            remedy = "Set the scenario's beta to give the stated effect."
         else:
-            remedy = "The power may be off. Check it with a scenario that has the stated one."
+            remedy = (
+                "The power may be inaccurate. Check it with a scenario that has the stated effect."
+            )
         if abs(source_effect - self.size) > abs(self.size) / 4:
             return warn(f"{text} {remedy}")
         return text
@@ -308,7 +308,10 @@ class Effect:
             f"{self.seed}). The interval missed the true effect in {rates.noncoverage:.1%}."
         )
         if rates.no_interval > 0:
-            text += f" {rates.no_interval:.1%} had no interval, and count as detecting nothing."
+            text += (
+                f" In {rates.no_interval:.1%} there was no interval, which counts as not "
+                "detecting the effect."
+            )
         return text
 
 
@@ -403,24 +406,24 @@ def check_effect(
     is_number = isinstance(effect, Real) and not isinstance(effect, bool)
     if not (is_number and 0 < abs(effect) < math.inf):
         raise DesignError(
-            f"effect is a number other than 0, in the target's units, not {effect!r}."
+            f"effect= is a number other than 0, in the target's units, not {effect!r}."
         )
     if isinstance(source, Posteriors):
         raise DesignError(
-            "An effect is that on one outcome. Find the budget for the primary outcome, from "
-            f"posteriors.of({source.outcomes[0]!r}) or a formula with no other."
+            "effect= refers to one outcome. Find the budget for the primary outcome, from "
+            f"posteriors.of({source.outcomes[0]!r}) or from a formula with that outcome alone."
         )
     if not request.target:
-        remedy = "Name the effect with target= (--target), as in 'y ~ arm + baseline'"
+        remedy = "Name the effect with target=, as in 'y ~ arm + baseline'"
     elif odds_ratio is not None:
-        remedy = "odds_ratio= (--odds-ratio) is for the test for MNAR. Leave it out"
+        remedy = "Leave out odds_ratio=, which is for the test for MNAR"
     elif len(request.waves) > 1:
-        remedy = "Its power is for one wave. Leave out waves= (--waves)"
+        remedy = "That power is for one wave, so leave out waves="
     elif not request.serves_estimate:
         remedy = "It needs purpose='estimate' or 'both'"
     else:
         return
-    raise DesignError(f"effect= (--effect) asks for the power to detect an effect. {remedy}.")
+    raise DesignError(f"effect= asks for the power to detect an effect. {remedy}.")
 
 
 def set_binary_effect(source: DrawSource, size: float, formula: str | None) -> DrawSource:
@@ -471,7 +474,7 @@ def set_binary_effect(source: DrawSource, size: float, formula: str | None) -> D
     except FitError as error:
         raise DesignError(
             f"An effect of {size:g} would put one arm's risk at 0 or 1. For a binary outcome, "
-            "effect= (--effect) is a log odds ratio, such as 0.69 for twice the odds."
+            "effect= is a log odds ratio, such as 0.69 for twice the odds."
         ) from error
     return set_coefficient(coefficient)
 

@@ -34,12 +34,15 @@ def set_odds_ratio(source: DrawSource, odds_ratio: float, per: float) -> Draws:
     require_positive("odds_ratio", odds_ratio, DesignError)
     require_positive("per", per, DesignError)
     if odds_ratio == 1:
-        raise DesignError("An odds ratio of 1 is MAR. Give the smallest one that matters, as 1.5.")
+        raise DesignError(
+            "An odds ratio of 1 means MAR, so there is nothing to detect. Give the smallest one "
+            "that matters, such as odds_ratio=1.5."
+        )
     mean_draw = get_draws(source).mean()
     if not mean_draw.model.g.is_logit or mean_draw.psi.shape[1] > 1:
         raise DesignError(
             "An odds ratio needs the logit link, and one term with the outcome in missingness=. "
-            "Otherwise give a prior on psi, or see detectable_psi."
+            "Otherwise give a prior on psi, or use detectable_psi()."
         )
 
     points = build_points(mean_draw, EVERYONE, rough=True)
@@ -49,9 +52,9 @@ def set_odds_ratio(source: DrawSource, odds_ratio: float, per: float) -> Draws:
     if effect > MAX_PLAUSIBLE_EFFECT:
         raise DesignError(
             f"An odds ratio of {odds_ratio:g} for each {per:g} of "
-            f"{mean_draw.terms.names['psi'][0]} moves the log odds by {effect:,.1f} for one "
-            "residual standard deviation, which is not plausible. Say what rise in the outcome it "
-            "is for, with per= (--per)."
+            f"{mean_draw.terms.names['psi'][0]} is not plausible: one residual standard deviation "
+            f"would move the log odds by {effect:,.1f}. Give the rise in the outcome that the "
+            "ratio refers to as per=."
         )
     missing_probability = mean_draw.compute_missing_probability(points.units)[0]
     return set_psi(mean_draw, points, missing_probability, psi)

@@ -34,6 +34,11 @@ _REFERENCE_SIZE = 1_000_000
 _MIN_SHARE_CONTACTED = 1e-3
 _LOG_CONTACTS_TOLERANCE = 2e-3
 
+BIAS_REMAINS = (
+    "Without a follow-up, the margin of error leaves out the nonresponse bias, which a larger "
+    "sample does not reduce."
+)
+
 
 def format_money(amount: float) -> str:
     """Return a sum with thousands separators, and with decimals only if it is small."""
@@ -62,13 +67,13 @@ class Split:
             return None
         if sample_cost is None or cost is None:
             raise DesignError(
-                "To split the money, give both sample_cost= (--sample-cost) for a unit of the "
-                "first sample, and cost= (--cost) for a contact of the follow-up."
+                "To split the money, give both sample_cost= for a unit of the first sample, and "
+                "cost= for a contact of the follow-up."
             )
         if power is not None or (margin is None) == (money is None):
             raise DesignError(
-                "The money is split either for a margin= (--margin) or for a total sum of money= "
-                "(--money). Give one of them, and no power or effect."
+                "To split the money, give either margin= or a total sum as money=, and neither "
+                "power= nor effect=."
             )
         total = None if money is None else require_positive("money", money)
         return cls(require_positive("sample_cost", sample_cost), total)
@@ -77,8 +82,9 @@ class Split:
         """Return the problem with the best size of the first sample, and with its margin."""
         if problem.studies or any(group.covariates.survey_design for group in problem.groups):
             raise DesignError(
-                "sample_cost= (--sample-cost) chooses the size of a sample that is yet to be "
-                "drawn, and this one has been. For a new study, use Scenario.from_summary (--n)."
+                "sample_cost= chooses the size of the first sample, but this study's sample has "
+                "already been drawn. For a new study, describe it by n= in "
+                "Scenario.from_summary()."
             )
         reference = self._find_best_reference_design(
             _make_search(problem, options, _REFERENCE_SIZE)
@@ -157,22 +163,22 @@ class Split:
         """Say what bias the study would have without a follow-up, or could have."""
         row = self.compare_with_no_follow_up(design).loc["no follow-up"]
         text = (
-            f"Without a follow-up the money would buy {row['first sample']:,.0f} units, and a "
-            f"margin of {format_number(row['margin of error'], digits=2)}. That leaves out the "
-            "nonresponse bias, which no larger sample removes."
+            f"Spent on the first sample alone, the money would buy {row['first sample']:,.0f} "
+            f"units, and a margin of error of {format_number(row['margin of error'], digits=2)}. "
+            f"{BIAS_REMAINS}"
         )
         if row["bias"]:
             bias = format_number(row["bias"], digits=2)
             if design.problem.covariates:
                 bias += ", after adjusting for the covariates"
-            return f"{text} Under these assumptions it is {bias}."
+            return f"{text} Under these assumptions the bias is {bias}."
         missing_share = design.risk.weights @ design.problem.expected_missing
         missing_share /= design.problem.groups[0].n
         difference = format_number(design.margin / missing_share, digits=2)
         margin = format_number(design.margin, digits=2)
         return (
-            f"{text} The table assumes that there is none. If nonrespondents differ from like "
-            f"respondents by {difference}, the bias alone is {margin}."
+            f"{text} The table assumes that there is no bias. If nonrespondents differ from "
+            f"similar respondents by {difference}, the bias alone is {margin}."
         )
 
 

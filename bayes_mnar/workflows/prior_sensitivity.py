@@ -23,6 +23,7 @@ from bayes_mnar.bayes import Posterior
 from bayes_mnar.design.algorithms import get_objective
 from bayes_mnar.design.design_sources import get_first_draws
 from bayes_mnar.design.objective import Criterion
+from bayes_mnar.design.printed_tables import narrow_table
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.design.search_options import SearchOptions
 from bayes_mnar.display import Result
@@ -58,7 +59,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PsiSensitivity(Result):
-    """The posterior of psi under each prior, after the follow-up."""
+    """The posterior of psi under each prior, after the follow-up.
+
+    `prior_sensitivity` returns it for the result of `update`. `table` has a row for each prior and
+    term, with the ``mean``, ``sd``, ``2.5%`` and ``97.5%`` of psi, and ``Pr(psi > 0)``. ``method``,
+    ``Pareto k`` and ``effective draws`` say whether the draws were reweighted or refitted, and how
+    reliable the reweighting was.
+    """
 
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
@@ -81,6 +88,10 @@ class PsiSensitivity(Result):
         """Return a row for each prior and each term of psi."""
         return self.table.copy()
 
+    def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed, without those details that do not fit."""
+        return narrow_table(self.table, ["effective draws", "method", "sd", "Pareto k"])
+
     def conclusion(self) -> str:
         """State under which priors the 95% interval of some term of psi excludes 0."""
         term_excludes_zero = self.table["2.5%"] * self.table["97.5%"] > 0
@@ -88,10 +99,10 @@ class PsiSensitivity(Result):
         if excludes_zero.all():
             return "Under every prior, a 95% interval for psi excludes 0."
         if not excludes_zero.any():
-            return "Under no prior does a 95% interval for psi exclude 0."
+            return "Under every prior, the 95% interval for psi includes 0."
         names = excludes_zero.index
         return (
-            "The conclusion depends on the prior: a 95% interval for psi excludes 0 under "
+            "The conclusion depends on the prior. A 95% interval for psi excludes 0 under "
             f"{format_list(names[excludes_zero])}, but not under "
             f"{format_list(names[~excludes_zero])}."
         )
@@ -131,12 +142,15 @@ def prior_sensitivity(
     Parameters
     ----------
     source : Posterior, Posteriors, draws or FollowUp
-        The result of `fit`, `update`, `prior_draws`, `from_predictive` or `varying_psi`. A
-        follow-up has its `posterior_estimate` repeated.
+        The result of `fit`, `prior_draws`, `from_predictive` or `varying_psi` gives the design
+        under each prior. The result of `update` gives the posterior of psi. A follow-up has its
+        `posterior_estimate` repeated. Scenarios, and draws from your own PyMC model, are refused
+        because they cannot be refitted.
     priors : dict or list
-        By name, or from `prior_grid`: each is a `Prior` for psi, or a dictionary as `fit` takes
-        it. It replaces the source's prior for the parameters that it names, and ``{}`` none.
-        Only a follow-up has a default, which is the empirical prior.
+        The priors to compare, by name or from `prior_grid`. Each is a `Prior` for psi, or a
+        dictionary as `fit` takes it. It replaces the source's prior only for the parameters that it
+        names, so ``{}`` stands for the source's own priors. Only a follow-up has a default, which
+        is the empirical prior.
     unanswered : dict or list, optional
         For a follow-up, priors for those who did not answer, each as `posterior_estimate` takes
         it. If some did not answer, the default is ``[None, "empirical", "centred"]``.
@@ -150,7 +164,8 @@ def prior_sensitivity(
     purpose, target, se_tolerance, answer_rate, waves, spending, importance : optional
         As in `robust_design`.
     refit : bool, default False
-        Fit every prior anew. By default the draws are reweighted where Pareto k allows it.
+        Whether to refit under every prior. By default the draws are reweighted if Pareto k is below
+        0.7 and at least 200 effective draws remain, and are refitted otherwise.
     workers, client, progress : optional
         As in `simulate_power`.
 
@@ -178,7 +193,8 @@ def prior_sensitivity(
         value is not None for value in (c1, n_recover, money, cost, power)
     ):
         raise DesignError(
-            "The follow-up is over, so there is no design to choose. Give no budget and no power."
+            "The follow-up is over, so there is no design to choose. Leave out the budget and "
+            "power=."
         )
     if isinstance(source, FollowUp | Plan):
         follow_up = resolve_follow_up(source, None)
@@ -215,7 +231,7 @@ def prior_sensitivity(
     search = SearchOptions(get_objective(algorithm), shape, criterion, tail, covariates)
     design_options = DesignOptions(request, search)
     if power is not None and not request.alpha < require_proportion("power", power):
-        raise DesignError(f"power must exceed the test's level, {request.alpha:g}. Try 0.8.")
+        raise DesignError(f"power= must exceed the test's level, {request.alpha:g}. Try 0.8.")
     if isinstance(source, Posteriors):
         result = design_jointly_under_priors(source, priors, design_options, sweep_options)
     else:

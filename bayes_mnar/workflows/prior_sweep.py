@@ -85,8 +85,8 @@ def require_refittable(source: object) -> Refittable:
     get_draws(source)
     if not hasattr(source, "refit"):
         raise ModelError(
-            "A scenario has fixed values, and so have draws from your own PyMC model, so no prior "
-            "changes them. Give the result of fit, update, prior_draws or from_predictive."
+            "A scenario, or draws from your own PyMC model, cannot be refitted under another "
+            "prior. Give the result of fit(), update(), prior_draws() or from_predictive()."
         )
     return cast(Refittable, source)
 
@@ -195,7 +195,7 @@ def _name_priors(priors: object) -> dict[str, Priors]:
     if not isinstance(priors, Mapping) or not priors or set(priors) & set(PARAMETERS):
         raise ModelError(
             "Give the priors to compare by name, as in {'sceptical': Prior('Normal', mu=0, "
-            "sigma=0.02), 'wide': {'psi': ..., 'sigma': ...}}, or from prior_grid."
+            "sigma=0.02), 'wide': {'psi': ..., 'sigma': ...}}, or from prior_grid()."
         )
     priors_by_name = {}
     for name, entry in priors.items():

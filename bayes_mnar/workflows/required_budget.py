@@ -1,16 +1,15 @@
 """`required_budget`: the fewest follow-ups that reach a power, a margin of error, or both.
 
-This file checks the arguments, and builds the table and notes of a `budget_result`. The search is
-in `budget_search`, and the choice of the first sample's size in `money_split`. The power is that of
-the test for MNAR, which `budget_simulation` confirms, or that of the test of a treatment effect,
-which `effect_power` gives.
+This file checks the arguments, and builds the table of a `budget_result`. The search is in
+`budget_search`, the notes in `budget_notes`, and the choice of the first sample's size in
+`money_split`. The power is that of the test for MNAR, which `budget_simulation` confirms, or that
+of the test of a treatment effect, which `effect_power` gives.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from numbers import Real
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,12 +17,10 @@ from numpy.typing import ArrayLike
 
 from bayes_mnar.aliases import PerUnit
 from bayes_mnar.bayes.survival import SurvivalPosterior
-from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import get_objective
 from bayes_mnar.design.description import (
     EMPIRICAL_POWER_COLUMN,
     EXPECTED_CONTACTS_COLUMN,
-    describe_margins_of_error,
     has_waves,
 )
 from bayes_mnar.design.design_sources import (
@@ -31,57 +28,43 @@ from bayes_mnar.design.design_sources import (
     get_first_draws,
     name_sources,
 )
-from bayes_mnar.design.designer import attach_source, evaluate_rule
+from bayes_mnar.design.designer import attach_source
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.request import MIN_ANSWERS, Purpose, Request, StopFor, read_wave_shares
+from bayes_mnar.design.request import Purpose, Request, StopFor, read_wave_shares
 from bayes_mnar.design.search_options import SearchOptions, choose_shape
-from bayes_mnar.display import format_number
 from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.region import Shape
-from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.workers import DaskClient, progress_bar, resolve_seed
-from bayes_mnar.parameter_draws.empirical_prior import classify_psi_prior
 from bayes_mnar.parameter_draws.posteriors import DesignSource, Posteriors
+from bayes_mnar.workflows.budget_notes import collect_budget_notes
+from bayes_mnar.workflows.budget_question import BudgetQuestion, OddsRatio
 from bayes_mnar.workflows.budget_result import RequiredBudget
 from bayes_mnar.workflows.budget_search import (
     OPTIMAL,
     RANDOM,
     BudgetSearch,
     Goal,
-    Measure,
-    PowerCheck,
     Solution,
-    check_families,
     compute_mean_cost,
     count_follow_ups,
     count_missing_units,
     find_budget_for_power,
     get_negative_margin,
-    get_power,
 )
 from bayes_mnar.workflows.budget_simulation import SimulatedPower
 from bayes_mnar.workflows.effect_power import (
     DEFAULT_TRIALS,
     Effect,
     check_effect,
-    count_min_contacts,
     set_binary_effect,
 )
-from bayes_mnar.workflows.fixed_psi import set_odds_ratio
 from bayes_mnar.workflows.money_split import Split
 from bayes_mnar.workflows.tracing_budget import TracingBudget, find_tracing_budget
 from bayes_mnar.workflows.tracing_plan import refuse_options
 
 _DEFAULT_POWER = 0.8
-_NEAR_SMALLEST_MARGIN = 1.1
-"""A margin of error below this multiple of the smallest possible one gets a note."""
-_MAX_MARGIN_OF_SHARE = 0.5
-_MAX_EXCESS_MARGIN = 1.05
-"""There is a warning if the likely margin is above this multiple of the one that was asked for."""
-_LIKELY_TOLERANCE = 0.05
-"""The likely margin is simulated, which is too rough to fix its budget more closely."""
 
 
 def required_budget(
@@ -121,28 +104,34 @@ def required_budget(
 ) -> RequiredBudget | TracingBudget:
     """Find the fewest follow-ups that reach a power, a margin of error, or both.
 
-    The chi-square approximation can overstate a design's power, so the power is then simulated,
-    and the budget is raised until it holds.
+    The result gives the budget for the best design and for random recovery. If even following up
+    every missing unit is not enough, it warns, and says what that follow-up would achieve.
 
     Parameters
     ----------
     source : Scenario, Posterior, draws, or list or dict of Scenario
-        What is taken to be true.
+        What is taken to be true. Before there are data, use `Scenario.from_summary`. The result of
+        `fit` for several outcomes, or for a censored outcome, is accepted too.
     power : float, optional
-        The expected power over `source`: of the test for MNAR, or with `effect` of the test of that
-        effect. The default is 0.8, unless a `margin` alone is given.
+        The power to reach, averaged over `source`. It is that of the test for MNAR, or with
+        `effect` that of the test of the effect. The default is 0.8, unless a `margin` alone is
+        given.
     effect : float, optional
-        A treatment effect to detect, as the coefficient of the first term of `target`. The test is
-        the two-sided one of `estimate`, at the level `alpha`. For a binary outcome it is a log odds
-        ratio.
+        A treatment effect to detect, as the coefficient of the first term of `target`, so put the
+        arm first. That term must have one coefficient. The test is the two-sided one of `estimate`,
+        at the level `alpha`. For a binary outcome the effect is a log odds ratio. It needs one
+        outcome and one wave.
     margin : float, optional
-        Half the width of the 95% interval of `target`, in its own units, and after the last of any
-        `waves`. Of several outcomes, it is the primary or first one's.
+        The margin of error to reach: half the width of the 95% interval of `target`, in its own
+        units, after the last of any `waves`. Write 3 percentage points as 0.03. With several
+        outcomes it refers to the primary outcome, or else to the first.
     odds_ratio : float, optional
-        The smallest effect that matters: `per` more of the outcome multiplies the odds of being
-        missing by this. The power is then that at this psi, in place of the mean over its prior.
+        The smallest departure from MAR that matters: a rise of `per` in the outcome multiplies the
+        odds of being missing by this. The power is then computed at that psi, and not averaged over
+        its prior. It needs one outcome, the logit link and a psi with one term.
     per : float, optional
-        That rise, on the scale of the model's formula. The default is 1.
+        The rise in the outcome that `odds_ratio` refers to, on the scale of the model's formula.
+        The default is 1.
     shape, algorithm, covariates, weights, alpha, target, answer_rate : optional
         As in `robust_design`. The budget counts contacts, not answers.
     floor, se_tolerance, criterion, tail : optional
@@ -152,33 +141,63 @@ def required_budget(
     purpose : {"test", "estimate", "both"}, optional
         The design's purpose. The default follows from which of `power` and `margin` are given.
     replicates : int, optional
-        The number of simulated studies. The default has the accuracy of 20,000 plain ones, or of
-        fewer for a large study. For an `effect` it is 2,000. With 0 there is no simulation.
+        The number of simulated studies that check the power. The default has the accuracy of 20,000
+        independent studies, or of fewer for a large study or a survey. For an `effect` it is 2,000.
+        With 0 there is no simulation.
     seed, workers, client, progress : optional
         As in `simulate_power`.
     waves, spending, importance : optional
-        As in `robust_design`. A list of waves gives their proportions. The budget is the most that
-        they take, and the table adds the contacts that are expected.
+        As in `robust_design`, except that a list of waves gives only their proportions. The budget
+        is the most that the waves take, and the table adds the expected contacts.
     times : list of float, optional
         For the fit of a censored outcome, the times by which the risk is wanted. The `margin` is
         then for each of those risks, and the `power` for the test of informative loss.
     hazard_ratio : float, optional
         For such a fit, the hazard ratio after loss to plan for, in place of its prior.
     stop_for : {"evidence", "precision"}, optional
-        As in `robust_design`. Waves that stop for precision need no more contacts for a `margin`
-        than one wave. The default is "evidence", or with `sample_cost` "precision".
+        As in `robust_design`. The default is ``"evidence"``, or with `sample_cost` ``"precision"``.
+        If only the estimate matters, give ``"precision"`` with `waves`. The waves then need no more
+        contacts for a `margin` than one wave does.
     sample_cost : float, optional
         What a unit of the first sample costs, whether or not it responds. With it and `cost`, the
-        size of that sample is chosen too, so that the `margin` costs least in all. The source must
-        have no data.
+        size of that sample is chosen too, to reach the `margin` at the least total cost. The source
+        must have no data, and its own sample size is replaced. It cannot be combined with `power`
+        or `effect`.
     money : float, optional
-        With `sample_cost`, a total sum in place of the `margin`, which is then made least.
+        With `sample_cost`, a fixed total sum in place of `margin`. The split with the smallest
+        margin of error is then found.
 
     Returns
     -------
     RequiredBudget or TracingBudget
         `n_recover` and the `design` for it, beside what random recovery needs. With `sample_cost`,
         `n` is the first sample's size and `money` the total.
+
+    Notes
+    -----
+    The formula can overstate the power, so the budget is checked by simulation, and raised until
+    the simulated power reaches `power`. A raised budget may exceed the smallest sufficient one by
+    1%. If the default simulation has a standard error over 0.005, only a shortfall of more than two
+    standard errors raises the budget.
+
+    The budget for a `margin` comes from the model's standard error. Intervals are wider than that
+    implies if the outcome is rare or skewed, or the answers are few. If the median of
+    `Design.margin_range` is more than 5% above `margin`, a warning gives the budget that would meet
+    it with probability one half.
+
+    For a `margin` or an `effect`, the budget gives at least 20 expected answers, unless it takes
+    every missing unit. Contacts who answer are assumed to represent those who do not.
+
+    With waves that stop for precision, the expected contacts ignore the least number of answers
+    that a stop requires, so they can be too low for a skewed outcome.
+
+    With `effect`, a binary, count or skewed outcome has a variance that depends on the effect, so
+    give a scenario the same effect. A fit to a binary outcome is moved to that effect, keeping the
+    risk among the controls. A fit takes its variances from the respondents, and the result is not a
+    conditional power.
+
+    For a censored outcome nothing is simulated, and the design is always the graded one with the
+    most precise risks.
 
     Examples
     --------
@@ -271,26 +290,9 @@ def required_budget(
     search = BudgetSearch(problem, options, mean_cost)
 
     margin = problem.request.margin  # For a sum of money, the split has found it.
-    question = _Question(source, search, power, margin, odds, stated_effect, simulation, seed)
+    question = BudgetQuestion(source, search, power, margin, odds, stated_effect, simulation, seed)
     result = replace(_answer_question(question, progress=progress), _split=split)
-    return replace(result, notes=tuple(_collect_notes(question, result)))
-
-
-class _OddsRatio(NamedTuple):
-    """The odds ratio of being missing for a rise of `per` in the outcome, and where it applies."""
-
-    ratio: float
-    per: float
-    source: DesignSource
-    weights: ArrayLike | Mapping[str, float] | None
-    """The weights of the scenarios in `source`, as the user gave them."""
-
-    def apply(self) -> DesignSource:
-        """Return the source's scenarios or mean draws, each with psi set to this odds ratio."""
-        return {
-            name: set_odds_ratio(part, self.ratio, self.per)
-            for name, part in name_sources(self.source).items()
-        }
+    return replace(result, notes=tuple(collect_budget_notes(question, result)))
 
 
 def _read_odds_ratio(
@@ -298,25 +300,25 @@ def _read_odds_ratio(
     weights: ArrayLike | Mapping[str, float] | None,
     odds_ratio: float | None,
     per: float | None,
-) -> _OddsRatio | None:
+) -> OddsRatio | None:
     """Check that `odds_ratio` and `per` go together and with the source. None if neither is set."""
     if odds_ratio is None:
         if per is not None:
-            raise DesignError("per= has a meaning only with odds_ratio= (--odds-ratio).")
+            raise DesignError("per= can be used only with odds_ratio=.")
         return None
     if isinstance(source, Posteriors):
         raise DesignError(
-            "An odds ratio is that of one outcome. Find the budget for that outcome alone, from "
-            f"posteriors.of({source.outcomes[0]!r}) or a formula with no other."
+            "odds_ratio= refers to one outcome. Find the budget for that outcome, from "
+            f"posteriors.of({source.outcomes[0]!r}) or from a formula with that outcome alone."
         )
-    return _OddsRatio(odds_ratio, 1.0 if per is None else per, source, weights)
+    return OddsRatio(odds_ratio, 1.0 if per is None else per, source, weights)
 
 
 def _check_margin(margin: float | None) -> None:
     if margin is None:
         return
     if isinstance(margin, bool) or not (isinstance(margin, Real) and margin > 0):
-        raise DesignError(f"margin is a positive number in the estimate's units, not {margin!r}.")
+        raise DesignError(f"margin= is a positive number in the estimate's units, not {margin!r}.")
 
 
 def _choose_purpose(power: float | None, margin: float | None, effect: float | None) -> Purpose:
@@ -328,40 +330,7 @@ def _choose_purpose(power: float | None, margin: float | None, effect: float | N
     return "estimate" if power is None else "both"
 
 
-@dataclass(frozen=True, eq=False)
-class _Question:
-    """The checked arguments of `required_budget`."""
-
-    source: DesignSource
-    """As the user gave it, before any odds ratio or effect was set."""
-    search: BudgetSearch
-    power: float | None
-    margin: float | None
-    odds_ratio: _OddsRatio | None
-    effect: Effect | None
-    """If there is one, the power is that of its test, and not that of the test for MNAR."""
-    simulation: SimulatedPower
-    seed: int
-
-    @property
-    def predict_power(self) -> Measure:
-        """The function that gives a design's power by the formula."""
-        return self.effect.predict_power if self.effect else get_power
-
-    @property
-    def power_check(self) -> PowerCheck:
-        """The simulation that confirms that power."""
-        if self.effect:
-            return PowerCheck(self.effect.simulate_power)
-        return PowerCheck(self.simulation, self.simulation.compute_allowance)
-
-    @cached_property
-    def min_contacts(self) -> int:
-        """The contacts that give `MIN_ANSWERS` answers, or 0 if no interval is aimed at."""
-        return count_min_contacts(self.search.problem) if self.effect or self.margin else 0
-
-
-def _answer_question(question: _Question, *, progress: bool | None) -> RequiredBudget:
+def _answer_question(question: BudgetQuestion, *, progress: bool | None) -> RequiredBudget:
     """Find the budget for both kinds of design, and warn if none is enough. Add no notes."""
     search = question.search
     with progress_bar("Searching for the budget", 3, show=progress) as advance:
@@ -414,7 +383,7 @@ def _answer_question(question: _Question, *, progress: bool | None) -> RequiredB
 
 
 def _find_least_design(
-    question: _Question, kind: str, power_goal: Goal | None, margin_goal: Goal | None
+    question: BudgetQuestion, kind: str, power_goal: Goal | None, margin_goal: Goal | None
 ) -> Solution:
     """Find the least budget for the margin of error, and from there the least for the power."""
     search = question.search
@@ -436,7 +405,7 @@ def _find_least_design(
     return find_budget_for_power(search, kind, power_goal, check, above=min_budget - 1)
 
 
-def _build_row(question: _Question, solution: Solution) -> dict[str, float]:
+def _build_row(question: BudgetQuestion, solution: Solution) -> dict[str, float]:
     """Return a design's row of the table. Without a design, it is that of following up everyone."""
     problem = question.search.problem
     design = solution.design or question.search.make_complete_follow_up()
@@ -455,154 +424,3 @@ def _build_row(question: _Question, solution: Solution) -> dict[str, float]:
     if problem.request.serves_estimate:
         row["margin of error"] = design.margin
     return row
-
-
-def _collect_notes(question: _Question, result: RequiredBudget) -> list[str]:
-    """Return all the result's notes, in the order in which they are shown."""
-    search = question.search
-    design = result.design
-    everyone = result.everyone
-    notes = []
-    if design is not None and search.count_contacts(design) <= question.min_contacts:
-        notes.append(
-            f"No budget is offered for under {MIN_ANSWERS} answers unless it takes every missing "
-            "unit, since so few give a poor interval."
-        )
-    notes += [note for note in check_families(search.problem) if note not in everyone.notes]
-    if question.effect:
-        notes += question.effect.collect_notes(design or everyone)
-        return [*notes, *drop_notes(everyone.notes, Kind.TEST_ONLY)]
-
-    notes += everyone.notes
-    if question.margin is None:
-        notes += _say_which_power(question)
-    elif design is not None and question.margin < _NEAR_SMALLEST_MARGIN * everyone.margin:
-        notes.append(
-            f"Following up everyone would give a margin of {format_number(everyone.margin)}, "
-            "hardly less. So if the outcome varies a few percent more than predicted, this budget "
-            "misses the margin by those few percent, and only a far larger one would meet it."
-        )
-    if question.margin and design is not None:
-        notes += _warn_of_percentage_points(design, question.margin)
-        notes += _note_likely_margin(search, design, question.margin)
-    if not question.power and has_waves(everyone) and not everyone.request.stops_for_precision:
-        notes.append(
-            "This budget pays for intervals that allow the test to end the waves. If only the "
-            "estimate matters, stop_for='precision' (--stop-for) needs fewer contacts."
-        )
-    if question.power:
-        notes += _collect_power_notes(question, question.power, result)
-    return notes
-
-
-def _note_likely_margin(search: BudgetSearch, design: Design, margin: float) -> list[str]:
-    """Warn if the study will probably miss the margin, and say what it would then take."""
-    likely_margin = design.margin_range()["median"].iloc[0]
-    if likely_margin <= _MAX_EXCESS_MARGIN * margin:
-        return []
-
-    def get_negative_likely_margin(candidate: Design) -> float:
-        return -candidate.margin_range()["median"].iloc[0]
-
-    text = (
-        f"The margin will probably be nearer {format_number(likely_margin, digits=2)} than "
-        f"{margin:g}. The budget rests on the model's standard error, and intervals are wider than "
-        "that implies if the outcome is rare or skewed, or the answers are few."
-    )
-    if get_negative_likely_margin(search.make_complete_follow_up()) < -margin:
-        return [warn(f"{text} Even following up everyone would probably miss it.")]
-    guide = search.with_fewer_draws().compute_random_curve(get_negative_margin)
-    goal = Goal(get_negative_likely_margin, -margin, guide)
-    above = search.count_contacts(design)
-    larger = search.find_least_design(OPTIMAL, goal, above=above, tolerance=_LIKELY_TOLERANCE)
-    remedy = (
-        f"An even chance of it takes about {count_follow_ups(larger):,} contacts, which is the "
-        f"budget for a margin of {format_number(larger.margin, digits=3)}."
-    )
-    return [warn(f"{text} {remedy}")]
-
-
-def _warn_of_percentage_points(design: Design, margin: float) -> list[str]:
-    """Warn if the margin for a prevalence is so large that it must be in other units."""
-    is_prevalence = design.model.family == "bernoulli" and design.request.target is None
-    if not is_prevalence or margin < _MAX_MARGIN_OF_SHARE:
-        return []
-    return [warn(f"A margin of {margin:g} says nothing about a share. Write 3 points as 0.03.")]
-
-
-def _say_which_power(question: _Question) -> list[str]:
-    """Note that the power is that of the test for MNAR, if the user may have meant an effect's."""
-    problem = question.search.problem
-    text = (
-        "This budget is for the power of the test for MNAR, and not for the power to detect an "
-        "effect on the outcome. For that, give effect= (--effect) with target= (--target)."
-    )
-    # Under the empirical prior, the design for the estimate is the one recommended for the test.
-    if (
-        problem.request.purpose == "estimate"
-        and classify_psi_prior(problem.source or question.source) != "empirical"
-    ):
-        return [warn(text)]
-    if problem.request.target is not None:
-        return [text]
-    return []
-
-
-def _collect_power_notes(
-    question: _Question, target_power: float, result: RequiredBudget
-) -> list[str]:
-    """Return the notes on what the power of the test for MNAR rests on."""
-    search = question.search
-    everyone = result.everyone
-    notes = []
-    if everyone.empirical_weights is not None:
-        notes.append(_describe_empirical_budget(search, everyone, target_power))
-    if result.design is None and (search.problem.is_sampled or question.odds_ratio):
-        notes.append(
-            f"Suppose that every missing unit is followed up. {describe_margins_of_error(everyone)}"
-        )
-    if question.odds_ratio:
-        notes.append(_describe_inverse_odds_ratio(result.design or everyone, question.odds_ratio))
-    if result.design is not None and question.simulation.replicates:
-        notes.append(_describe_simulation(question.simulation, result.design, question.seed))
-    return notes
-
-
-def _describe_empirical_budget(search: BudgetSearch, everyone: Design, target_power: float) -> str:
-    """Say what random recovery needs if the draws are reweighted to the empirical prior of psi."""
-    opening = "This budget rests on the wide default prior of psi. Under the empirical prior,"
-    advice = "To plan for the smallest effect that matters, give odds_ratio= (--odds-ratio)."
-    max_power = everyone.empirical_power or 0.0
-    if max_power < target_power:
-        return f"{opening} following up every missing unit has the power {max_power:.3f}. {advice}"
-    assert everyone.empirical_weights is not None
-    problem = replace(search.problem, weights=everyone.empirical_weights)
-    reweighted = replace(search, problem=problem)
-    guide = reweighted.with_fewer_draws().compute_random_curve(get_power)
-    design = reweighted.find_least_design(RANDOM, Goal(get_power, target_power, guide), above=0)
-    return f"{opening} random recovery needs {count_follow_ups(design):,}. {advice}"
-
-
-def _describe_inverse_odds_ratio(design: Design, odds: _OddsRatio) -> str:
-    """Say what power the design has if psi has the opposite sign."""
-    inverse = odds._replace(ratio=1 / odds.ratio)
-    problem = Problem.from_source(inverse.apply(), odds.weights, design.request)
-    return (
-        f"The power is for an odds ratio of {odds.ratio:g} for each {odds.per:g} more of "
-        f"{problem.groups[0].terms.names['psi'][0]}. For one of {inverse.ratio:.3g} it is "
-        f"{evaluate_rule(problem, design.rule).power:.3f}."
-    )
-
-
-def _describe_simulation(simulation: SimulatedPower, design: Design, seed: int) -> str:
-    """Say how many studies confirmed the design's power, and how closely."""
-    n_studies, standard_error = simulation.measure_effort(design)
-    text = (
-        f"Simulated over {n_studies:,} studies (standard error {standard_error:.2g}, seed {seed})."
-    )
-    if simulation.compute_allowance(design):
-        text += (
-            " A shortfall within two standard errors does not raise the budget. For a closer "
-            "check, give replicates= (--replicates)."
-        )
-    return text

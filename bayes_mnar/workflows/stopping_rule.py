@@ -29,5 +29,5 @@ def choose_stopping_rule(
     if len(wave_shares) == 1:
         return StoppingChoice(stated or "evidence", ())
     stop_for: StopFor = stated or ("precision" if purpose == "estimate" else "evidence")
-    text = f"The waves stop {_RULES_IN_WORDS[stop_for]}. Override: stop_for= (--stop-for)."
+    text = f"The waves stop {_RULES_IN_WORDS[stop_for]}. To change that, give stop_for=."
     return StoppingChoice(stop_for, (Note(text, Kind.CHOICE),))

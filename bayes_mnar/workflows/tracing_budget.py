@@ -1,4 +1,4 @@
-"""The budget of a tracing study, to which `required_budget` hands a `SurvivalPosterior`.
+"""The budget of a tracing study, to which `required_budget` passes a `SurvivalPosterior`.
 
 The figures are those of `design.tracing`. They are not confirmed by a simulation.
 """
@@ -21,17 +21,25 @@ from bayes_mnar.display import Result, format_number
 from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots.designs import plot_budget_curve
+from bayes_mnar.workflows.budget_result import compare_with_random_budget
 from bayes_mnar.workflows.budget_search import OPTIMAL, RANDOM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _N_CURVE_POINTS = 20
+_REMEDY = "Lower the aim, or enlarge the cohort."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TracingBudget(Result):
-    """The fewest patients to trace, with the plan's design and with random tracing."""
+    """The fewest patients to trace, with the optimal design and with random tracing.
+
+    `required_budget` returns it for the fit of a censored outcome. Its figures come from formulas,
+    and are not confirmed by simulation. `table` has the columns ``follow-ups``, ``share of
+    missing``, ``power``, ``margin of error`` (the largest among the stated times) and, if costs
+    were given, ``money``.
+    """
 
     problem: TracingProblem
     target: float | None
@@ -43,6 +51,7 @@ class TracingBudget(Result):
     table: pd.DataFrame
     """A row for each design. If the aim cannot be reached, it is that of tracing everyone."""
     reachable: bool
+    """Whether any budget reaches the power and the margin of error."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -105,21 +114,34 @@ class TracingBudget(Result):
         """Return the budget and its figures, for the plan's design and for random tracing."""
         return self.table.copy()
 
+    def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed, with the power and the margin only if asked for."""
+        table = self.table
+        if not self.target:
+            table = table.drop(columns="power")
+        if not self.margin:
+            table = table.drop(columns="margin of error")
+        return table if self.reachable else table.loc[[OPTIMAL]].set_axis(["every lost patient"])
+
     def conclusion(self) -> str:
         """State the recommended budget, or what tracing everyone would give."""
         best = self.table.loc[OPTIMAL]
         if not self.reachable:
-            figures = [f"the power {best['power']:.2f}"] if self.target else []
+            figures = [f"power {best['power']:.2f}"] if self.target else []
             if self.margin:
-                figures.append(f"the margin {format_number(best['margin of error'], digits=3)}")
+                margin = format_number(best["margin of error"], digits=3)
+                figures.append(f"a margin of error of {margin}")
             return (
-                f"The aim cannot be reached: seeking every lost patient gives "
-                f"{' and '.join(figures)}. Ask for less, or enlarge the cohort."
+                f"The aim cannot be reached: tracing every lost patient gives "
+                f"{' and '.join(figures)}. {_REMEDY}"
             )
         text = f"Trace {self.n_recover:,} of the {len(self.problem.costs):,} lost patients"
         if self.money is not None:
             text += f", for {self.money:,.6g} in all"
-        return f"{text}. Random tracing needs {self.table.loc[RANDOM, 'follow-ups']:,.0f}."
+        return f"{text}. {compare_with_random_budget(self.table, 'Random tracing')}"
+
+    def _list_key_sentences(self) -> list[str]:
+        return [] if self.reachable else [_REMEDY]
 
 
 def find_tracing_budget(
@@ -128,7 +150,7 @@ def find_tracing_budget(
     """Find the least budget for the `power` and the request's margin of error."""
     is_ratio = isinstance(hazard_ratio, Real) and 0 < float(hazard_ratio) < np.inf
     if hazard_ratio is not None and not is_ratio:
-        raise DesignError(f"hazard_ratio is a positive number such as 2, not {hazard_ratio!r}.")
+        raise DesignError(f"hazard_ratio= is a positive number such as 2, not {hazard_ratio!r}.")
     problem = TracingProblem(posterior.select_design_draws(hazard_ratio), request)
 
     def meets_aim(row: dict[str, float]) -> bool:
@@ -138,8 +160,8 @@ def find_tracing_budget(
     notes = list(posterior.notes)
     if hazard_ratio is None:
         notes.append(
-            f"{describe_psi_prior(posterior.psi_prior)} The figures are averages over it. To plan "
-            "for one ratio, give hazard_ratio= (--hazard-ratio)."
+            f"{describe_psi_prior(posterior.psi_prior)} The predictions are averaged over that "
+            "prior. To plan for one ratio, give hazard_ratio=."
         )
     table = pd.DataFrame.from_dict(rows, orient="index")
     result = TracingBudget(

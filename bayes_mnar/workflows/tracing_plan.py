@@ -1,4 +1,4 @@
-"""The plan of a tracing study, to which `auto_plan` hands a censored outcome.
+"""The plan of a tracing study, to which `auto_plan` passes a censored outcome.
 
 It fits the survival model, allocates the budget, and draws the contacts as for any other plan.
 """
@@ -32,7 +32,8 @@ def refuse_options(is_given: Mapping[str, bool]) -> None:
     if names:
         raise refuse_survival_outcome(
             format_list(names, len(names)),
-            "Leave it out. The design is always the graded one for the most precise risks.",
+            "Leave it out. A tracing study always gets the graded design with the most precise "
+            "risks.",
         )
 
 
@@ -97,20 +98,21 @@ def _record_predictions(problem: TracingProblem, plan: Plan) -> JsonObject:
         "random_power": float(random.powers.mean()),
         "in_words": (
             f"{condition}, the predicted standard error of {target} is {se}, against {random_se} "
-            f"with random tracing. Over the prior, the test of informative loss has the power "
-            f"{designed.powers.mean():.2f}, against {random.powers.mean():.2f}."
+            "with random tracing. Averaged over the prior, the test of informative loss has "
+            f"predicted power {designed.powers.mean():.2f}, against {random.powers.mean():.2f}."
         ),
     }
 
 
 def _describe_choices(posterior: SurvivalPosterior, *, has_stated_prior: bool) -> list[Note]:
     sentences = [
-        "The design is graded, for the most precise risks. It favours the patients whose fate "
-        "after their last visit is most in doubt. Override: floor= (--floor)."
+        "The design is graded, to estimate the risks most precisely. It favours the patients "
+        "whose outcome after their last visit is least certain. To change the lowest selection "
+        "probability, give floor=."
     ]
     if not has_stated_prior:
         sentences.append(
-            f"{describe_psi_prior(posterior.psi_prior)} Override: priors= (--psi-prior), with a "
-            "prior on its log."
+            f"{describe_psi_prior(posterior.psi_prior)} To change it, give priors= with a prior "
+            "on the log of that ratio."
         )
     return [Note(sentence, Kind.CHOICE) for sentence in sentences]

@@ -183,7 +183,7 @@ def test_comparison_and_sensitivity_show_the_standard_error(posterior1, design1)
         ({"purpose": "both", "shape": "cuboid"}, "needs shape='graded'"),
         ({"purpose": "estimate", "criterion": "power"}, "needs purpose"),
         ({"se_tolerance": 0.1}, "only with purpose='both'"),
-        ({"purpose": "both", "target": "y ~ arm"}, "add it to the model"),
+        ({"purpose": "both", "target": "y ~ arm"}, "Add every covariate of target="),
         ({"answer_rate": 60}, "Write 70% as 0.7"),
         ({"answer_rate": lambda rows: 0.5}, "shape='graded'"),
         ({"shape": "graded", "answer_rate": lambda rows: rows["x"]}, r"not in \(0, 1\]"),

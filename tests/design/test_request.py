@@ -112,7 +112,7 @@ def test_detectable_psi_and_sensitivity_spend_money(posterior, data, example1):
 
 
 def test_a_budget_for_power_says_which_test_it_means(example1):
-    with pytest.warns(bm.MnarWarning, match="not for the power to detect an effect"):
+    with pytest.warns(bm.MnarWarning, match="not of a treatment effect"):
         budget = bm.required_budget(example1, 0.7, purpose="estimate", target="y ~ x", replicates=0)
     assert "test for MNAR" in budget.title
 
@@ -190,7 +190,7 @@ def test_an_old_plan_s_request_is_rebuilt_from_its_words(description, money, n_r
 def test_one_costly_unit_does_not_hold_back_the_money(posterior, data):
     cost = pd.Series(10.0, data.index).mask(data.index == data.m.idxmax(), 900)
     design = bm.robust_design(posterior, money=1000, cost=cost, purpose="both")
-    with pytest.warns(bm.MnarWarning, match="have no chance of contact"):
+    with pytest.warns(bm.MnarWarning, match="cost too much to be drawn"):
         plan = bm.draw_plan(design, data, id="id", seed=1)
     assert plan.n_recover == 100
     by_count = bm.evaluate(posterior, design, n_recover=100)

@@ -223,7 +223,7 @@ def test_near_optimal_bounds_lose_one_percent():
 
 def test_a_posterior_centred_on_zero_has_a_local_design(posterior1, design1):
     local = bm.local_design(posterior1, 0.3)
-    assert local.algorithm == 2 and "stands in" in str(local)
+    assert local.algorithm == 2 and any("Algorithm 2 was used" in note for note in local.notes)
     assert bm.evaluate(posterior1, local).power == pytest.approx(design1.power, abs=0.005)
 
 

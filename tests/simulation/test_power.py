@@ -138,7 +138,7 @@ def test_the_level_holds_in_a_region_and_not_under_the_invalid_schemes():
     truth = load_scenario("mar_scenario2")
     valid = simulate(truth, Region({"x": (None, 2)}), 3000, c1=0.3, alpha=0.1)
     assert_rate(valid, 0.1)
-    assert valid.valid and "false alarm" in valid.conclusion() and "INVALID" not in repr(valid)
+    assert valid.valid and "wrongly rejected" in valid.conclusion() and "INVALID" not in repr(valid)
     assert list(valid.mse.index) == ["y", "x:y"]
     for kind in ("highest", "lowest"):
         invalid = simulate(truth, InvalidScheme(kind), 200, c1=0.5)

@@ -110,7 +110,7 @@ def test_a_curve_marks_an_invalid_scheme_whatever_it_is_called():
         ({"truth": "example1"}, ModelError, "load_scenario"),
         ({"design": {"x": (None, 2)}}, DesignError, "Region"),
         ({"design": Region({"X": (None, 2)})}, DesignError, "Did you mean 'x'"),
-        ({"design": Region({"x": (900, None)})}, DesignError, "next to no units"),
+        ({"design": Region({"x": (900, None)})}, DesignError, "almost no units"),
         ({"design": InvalidScheme("highest", "age")}, DesignError, "numeric covariate"),
         ({"c1": None}, DesignError, "Give the budget"),
         ({"c1": 30}, DesignError, "Write 30% as 0.3"),

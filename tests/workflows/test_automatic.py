@@ -25,7 +25,7 @@ def test_it_chooses_keeps_mends_and_records(plan, tmp_path):
     assert (plan.units["probability"] > 0).all() and plan.expected["purpose"] == "estimate"
     stored = bm.load_plan(plan.save(tmp_path / "plan.json"))
     assert stored.choices == plan.choices and len(plan.choices) == 5
-    assert all("Override" in choice for choice in plan.choices)
+    assert all("To change" in choice for choice in plan.choices)
     assert "multiplies the odds" in stored.conclusion() and "duality" not in repr(stored)
     assert plan.favoured().loc["sex", "contacts"].sum() == 200
 
@@ -104,4 +104,4 @@ def test_a_cap_on_absurd_means_is_noted_only_where_it_matters(plan):
         data, "score + cost ~ x", family={"cost": "gamma"}, n_recover=50, seed=1
     )
     (note,) = (note for note in capped_plan.notes if "capped" in note)
-    assert "'cost'" in note and "row 7," in note and "capped" in str(capped_plan)
+    assert "'cost'" in note and "row 7," in note and "capped" in capped_plan.details()

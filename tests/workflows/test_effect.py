@@ -123,7 +123,7 @@ def make_rare_event_trial(effect, arms=(0, 1)):
 
 def test_a_budget_that_the_simulation_raises_does_not_overshoot():
     options = BUDGET_OPTIONS | {"effect": 0.9, "answer_rate": 0.7}
-    with pytest.warns(bm.MnarWarning, match="formula can overstate"):
+    with pytest.warns(bm.MnarWarning, match="formula can greatly overstate"):
         by_formula = bm.required_budget(make_rare_event_trial(0.9), **options).n_recover
     budget = bm.required_budget(make_rare_event_trial(0.9), **options | {"replicates": 300})
     assert by_formula < budget.n_recover < 0.6 * budget.everyone.n_recover
@@ -153,7 +153,7 @@ def test_from_data_the_stated_effect_is_the_target_s_and_not_the_model_s():
     truth = bm.Scenario(model, beta=[-1, 0, 2], lam=[-1], psi=[0], covariates=covariates, n=1500)
     posterior = bm.fit(model, truth.generate(seed=1)[0], draws=25, method="laplace", seed=1)
     budget = bm.required_budget(posterior, effect=0.5, **BUDGET_OPTIONS)
-    stated_effect = re.search(r"under an effect of ([\d.]+)\.", " ".join(budget.notes))
+    stated_effect = re.search(r"computed for an effect of ([\d.]+)\.", " ".join(budget.notes))
     assert float(stated_effect[1]) == pytest.approx(0.5, abs=0.01)
 
 

@@ -244,4 +244,4 @@ def test_a_margin_is_that_of_the_interval_after_the_last_wave():
 def test_no_margin_is_promised_from_a_handful_of_answers():
     budget = bm.required_budget(EXAMPLE, margin=0.8, answer_rate=0.5)
     assert budget.table["follow-ups"].tolist() == [40, 40]
-    assert any("under 20 answers" in note for note in budget.notes)
+    assert any("at least 20 expected answers" in note for note in budget.notes)

@@ -60,7 +60,7 @@ def test_the_figure_draws_the_table_against_location_and_scale(sweep):
     axes = np.reshape(sweep.figure().axes, (-1, 2))
     assert [ax.get_ylabel() for ax in axes[-3:, 0]] == [
         "upper edge of x",
-        "expected power",
+        "predicted power",
         "contacts for power 0.8",
     ]
     line = next(line for line in axes[-2, 0].lines if line.get_label() == "scale 0.1")

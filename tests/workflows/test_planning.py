@@ -173,7 +173,7 @@ def test_after_the_follow_up_psi_moves_as_a_conjugate_update_says(plan1, recover
 
 
 def test_bad_sweeps_are_refused(example1, posterior1):
-    with pytest.raises(ModelError, match="fixed values"):
+    with pytest.raises(ModelError, match="cannot be refitted"):
         bm.prior_sensitivity(example1, PRIORS, c1=0.3)
     with pytest.raises(ModelError, match="by name"):
         bm.prior_sensitivity(posterior1, {"psi": PRIORS["far"]}, c1=0.3)

@@ -19,7 +19,7 @@ STUDY = bm.Scenario.from_summary(n=2000, response_rate=0.5, prevalence=0.3)
 MODEL_V4 = Path(__file__).parents[1] / "fixtures" / "model_v4.toml"
 FIGURES = ["--response-rate", "0.5", "--prevalence", "0.3"]
 
-pytestmark = pytest.mark.filterwarnings("ignore:The margin will probably be nearer")
+pytestmark = pytest.mark.filterwarnings("ignore:The margin of error will probably be nearer")
 
 
 def compute_variances(figures):
@@ -89,7 +89,7 @@ def test_the_study_without_a_follow_up_has_the_respondents_margin_and_bias():
     assert row["margin of error"] == pytest.approx(
         Z * math.sqrt(0.26 * 0.74 / respondents), rel=1e-3
     )
-    assert "no larger sample removes" in split.conclusion()
+    assert "a larger sample does not reduce" in split.conclusion()
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)
@@ -171,9 +171,9 @@ def test_faulty_figures_are_named(figures, message):
     [
         ({"margin": 0.03, "sample_cost": 20}, "give both"),
         ({"money": 5e4, "cost": 120}, "give both"),
-        ({"cost": 120, "sample_cost": 20}, "either for a margin"),
-        ({"margin": 0.03, "money": 5e4, "cost": 120, "sample_cost": 20}, "either for a margin"),
-        ({"margin": 0.03, "power": 0.8, "cost": 120, "sample_cost": 20}, "no power"),
+        ({"cost": 120, "sample_cost": 20}, "either margin="),
+        ({"margin": 0.03, "money": 5e4, "cost": 120, "sample_cost": 20}, "either margin="),
+        ({"margin": 0.03, "power": 0.8, "cost": 120, "sample_cost": 20}, "neither power="),
         ({"margin": 0.03, "cost": -1}, "cost must be a positive"),
         ({"money": 1000, "cost": 120, "sample_cost": 20}, "too small"),
         ({"margin": 1e-5, "cost": 120, "sample_cost": 20}, "Check the units"),
@@ -219,7 +219,7 @@ def test_a_budget_that_will_probably_miss_its_margin_says_what_it_takes():
 
 
 def test_likely_slips_are_named():
-    with pytest.warns(bm.MnarWarning, match="Write 3 points as 0.03"):
+    with pytest.warns(bm.MnarWarning, match="3 percentage points as margin=0.03"):
         bm.required_budget(STUDY, margin=3)
     with pytest.warns(bm.MnarWarning, match="nothing to detect"):
         assert not bm.required_budget(STUDY).reachable

@@ -64,7 +64,7 @@ def test_a_budget_under_the_wide_prior_gives_that_under_the_empirical_one(wide_p
     empirical_budget = bm.required_budget(
         plan.design.source, 0.18, replicates=0, purpose="estimate"
     )
-    count = int(note.split("needs ")[1].split(".")[0])
+    count = int(note.split("needs ")[1].split(" contacts")[0])
     assert count == pytest.approx(
         empirical_budget.table.loc["random recovery", "follow-ups"], rel=0.15
     )
@@ -121,7 +121,7 @@ def test_the_detectable_effect_of_a_rare_outcome_has_its_own_size_in_each_direct
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 @pytest.mark.slow
 def test_the_bias_that_can_be_ruled_out_is_that_of_the_estimate(plan):
-    assert "margin of error for the bias under MAR" in " ".join(str(plan).split())
+    assert "margin of error for the bias under MAR" in plan.conclusion()
     # In Example 1 some units are nearly always missing, and the biases have heavy tails.
     truth, biases = TRUTH.replace(lam=[-1, -0.2]), []
     for seed in range(60):
@@ -244,7 +244,7 @@ def test_a_budget_s_groups_add_up_to_it_and_its_doubts_are_stated():
     least = bm.evaluate(posterior, bm.Region({}), c1=1).margin
     budget = bm.required_budget(posterior, margin=1.08 * least)
     assert budget.design.favoured()["contacts"].sum() == pytest.approx(budget.n_recover)
-    for words in ("residuals do not fit", "hardly less"):
+    for words in ("residuals do not fit", "only a little smaller"):
         assert sum(words in note for note in budget.notes) == 1
 
 

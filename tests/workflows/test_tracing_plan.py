@@ -69,7 +69,7 @@ def test_a_floor_at_the_even_rate_is_random_tracing(data):
     n_lost = data["dead"].isna().sum()
     assert not plan_tracing(data, floor=200 / n_lost).chances_vary
     for floor in (0, 201 / n_lost):
-        with pytest.raises(DesignError, match="floor must lie above 0"):
+        with pytest.raises(DesignError, match="must lie above 0"):
             plan_tracing(data, floor=floor)
 
 

@@ -118,7 +118,7 @@ class GradedRule(Rule):
         return np.where(rates < _NEGLIGIBLE_RATE, self.floor, rates)
 
     def __repr__(self) -> str:
-        return "graded chances of contact"
+        return "graded design"
 
     __str__ = __repr__
 

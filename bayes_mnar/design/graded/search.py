@@ -58,7 +58,7 @@ def explain_why_not_graded(problem: Problem) -> str | None:
     if len(problem.groups) > 1:
         return (
             "A graded design needs scenarios with the same formulas, covariate distribution and "
-            "n. Make them alike, or use shape='cuboid'."
+            "sample size. Make those the same, or use shape='cuboid'."
         )
     return None
 
@@ -137,9 +137,8 @@ class GradedSearch:
             floor = DEFAULT_FLOOR * self.even_rate if request.serves_estimate else 0.0
         if floor > self.even_rate * (1 + 1e-9):
             raise DesignError(
-                f"floor={floor!r} must lie between 0 and {self.even_rate:.4g}, the probability "
-                "that the budget gives when it is spread evenly. Lower the floor or raise the "
-                "budget."
+                f"floor={floor!r} must lie between 0 and {self.even_rate:.4g}, which is the "
+                "selection probability under random recovery. Lower the floor or raise the budget."
             )
         self.floor: float = float(floor)
         self.se_tolerance: float = request.se_tolerance

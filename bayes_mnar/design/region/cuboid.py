@@ -136,7 +136,7 @@ class CuboidSearch:
         """Choose the points and the edges. The tables are built on first use."""
         objective = options.objective
         if not isinstance(objective, CuboidObjective):
-            raise DesignError(f"The {objective.name} needs shape='graded' (--shape graded).")
+            raise DesignError(f"The {objective.name} needs shape='graded'.")
         self.problem = problem
         self._objective = objective
         self._use_every_draw = use_every_draw
@@ -444,8 +444,8 @@ def _read_covariates(problem: Problem, names: Sequence[str] | None) -> list[str]
             )
     if len(chosen) > _MAX_COVARIATES:
         raise DesignError(
-            f"A cuboid is searched over at most {_MAX_COVARIATES} covariates, not {len(chosen)}. "
-            "Name some with covariates=[...] (--restrict), or use shape='graded', which takes all."
+            f"A region can restrict at most {_MAX_COVARIATES} covariates, not {len(chosen)}. Name "
+            "some with covariates=, or use shape='graded', which has no such limit."
         )
     return chosen
 

@@ -62,7 +62,7 @@ def enlarge_for_budget(problem: Problem, rule: Rule) -> Rule:
     if is_in_money and (study or compute_share_held(problem, region).max() < 1):
         raise DesignError(
             f"A money budget does not say how many units the region ({region}) must hold. Give "
-            "the budget as n_recover or c1."
+            "the budget as n_recover= or c1=."
         )
     if study is not None:
         n_contacts = problem.budget.count_contacts(study.sample.n_contactable)
@@ -145,8 +145,8 @@ def note_enlargement(original: Region, used: Region, n_held: int, n_needed: int)
     The region `original` had `n_held` of the `n_needed` missing units needed, and became `used`.
     """
     text = (
-        f"The region ({original}) held {n_held:,} of the {n_needed:,} missing units needed, so it "
-        f"was enlarged uniformly to {used}. The test uses the enlarged region."
+        f"The region held only {n_held:,} of the {n_needed:,} missing units needed, so it was "
+        f"enlarged uniformly. It was ({original}), and the test uses the enlarged region ({used})."
     )
     return _build_note(text, is_warning=n_held < n_needed - _MAX_SHORTFALL_IN_SDS * n_needed**0.5)
 
