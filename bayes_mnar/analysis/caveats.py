@@ -1,5 +1,7 @@
 """Notes that several analyses share: whom they leave out, what they assume, and extreme values."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from bayes_mnar.analysis.phases import Phases
@@ -12,9 +14,50 @@ from bayes_mnar.numerics.compiled import Floats, Integers
 
 MIN_EFFECTIVE_SIZE = 50
 """The effective number of recovered outcomes below which an interval gets a warning."""
+MAX_ROWS_IN_WARNING = 2
+"""A warning names so many rows of a table, and a note names the others."""
+MAX_ROWS_IN_NOTE = 50
 
 
-def warn_of_incomplete_coverage(phases: Phases) -> list[Note]:
+def warn_of_small_follow_up() -> Note:
+    """Warn that the whole follow-up has a small effective sample size.
+
+    The text has no figures of the study, so that every analysis raises the same warning.
+    """
+    return warn(
+        f"The effective sample size of the follow-up is under {MIN_EFFECTIVE_SIZE}, so confidence "
+        "intervals may be too short. That matters most for a skewed or rare outcome. Recover more "
+        "outcomes, or use a design that targets this estimate."
+    )
+
+
+def warn_of_small_effective_size(sizes: Mapping[str, float]) -> list[str]:
+    """Return one warning and one note, if some estimates have a small effective sample size.
+
+    `sizes` holds the effective sample size of each estimate, by its label.
+    """
+    small_sizes = {label: size for label, size in sizes.items() if size < MIN_EFFECTIVE_SIZE}
+    if not small_sizes:
+        return []
+    smallest = min(round(min(small_sizes.values())), MIN_EFFECTIVE_SIZE - 1)
+    if len(sizes) == 1:
+        return [warn_of_small_follow_up(), f"The effective sample size is {smallest}."]
+    if len(small_sizes) == len(sizes):
+        return [warn_of_small_follow_up(), f"The smallest effective sample size is {smallest}."]
+
+    message = (
+        f"The effective sample size is under {MIN_EFFECTIVE_SIZE} for some estimates, so their "
+        "confidence intervals may be too short. That applies to "
+        f"{format_list(small_sizes, MAX_ROWS_IN_WARNING)}. Recover more outcomes, or merge groups."
+    )
+    note = (
+        f"The smallest effective sample size is {smallest}, and it is under {MIN_EFFECTIVE_SIZE} "
+        f"for {format_list(small_sizes, MAX_ROWS_IN_NOTE)}."
+    )
+    return [warn(message), note]
+
+
+def warn_of_incomplete_coverage(phases: Phases) -> list[str]:
     """Warn if the estimates leave out part of the study.
 
     They leave out the units whose selection probability was 0, and the groups in which no contact
@@ -26,24 +69,26 @@ def warn_of_incomplete_coverage(phases: Phases) -> list[Note]:
     is_missing = phases.study.recoverable
     n_covered = phases.covered.sum()
     n_never_selected = np.sum(is_missing & (follow_up.probability == 0))
-    messages = []
+    coverage = f"The estimates cover only {n_covered:,} of the {len(is_missing):,} units"
+    notes: list[str] = []
     if n_never_selected:
+        message = (
+            f"{coverage}, because {n_never_selected:,} of the {is_missing.sum():,} missing units "
+            "had a selection probability of 0. For the whole study, use bounds() or the posterior."
+        )
         where = f"with {follow_up.rule}" if follow_up.has_region else "that could have been drawn"
-        messages.append(
-            f"{n_never_selected:,} of the {is_missing.sum():,} missing units had no chance of "
-            f"follow-up, so nothing is known of them. The estimates cover only the {n_covered:,} "
-            f"units {where}, and not all {len(is_missing):,}. For the whole study see bounds() or "
-            "the posterior. A design with purpose='both' gives a chance to every unit that "
-            "can be reached and paid for."
+        note = (
+            f"The estimates are for the units {where}. A design with purpose='both' gives a "
+            "positive selection probability to every unit that can be reached and paid for."
         )
+        notes += [warn(message), note]
     if follow_up.silent:
-        messages.append(
-            f"None of the contacts with {format_list(follow_up.silent)} answered, so nothing is "
-            "known of the outcomes missing there. The estimates cover only the "
-            f"{n_covered:,} units elsewhere, and not all {len(is_missing):,}. For the "
-            "whole study see bounds()."
+        message = (
+            f"{coverage}, because in some groups no contact answered. None of the contacts with "
+            f"{format_list(follow_up.silent)} answered. For the whole study, use bounds()."
         )
-    return [warn(message) for message in messages]
+        notes.append(warn(message))
+    return notes
 
 
 def describe_ineligible_contacts(phases: Phases) -> list[str]:
@@ -51,7 +96,7 @@ def describe_ineligible_contacts(phases: Phases) -> list[str]:
     if phases.follow_up is None or not phases.follow_up.ineligible.any():
         return []
     message = (
-        "An answer that ignores the follow-up cannot leave out the ineligible, which is part "
+        "An estimate that ignores the follow-up cannot exclude the ineligible units, which is part "
         "of its bias."
     )
     return [message, *describe_unknown_eligibility(phases)]
@@ -66,7 +111,7 @@ def describe_unknown_eligibility(phases: Phases) -> list[str]:
     if follow_up is None or not follow_up.has_unknown_eligibility:
         return []
     message = (
-        "A contact who was not reached counts as eligible at the rate seen among those who "
+        "Contacts who were not reached are assumed to be eligible at the same rate as those who "
         "were, given the covariates."
     )
     is_unreached = follow_up.approached & ~follow_up.reached
@@ -85,18 +130,15 @@ def warn_of_unreachable_units(phases: Phases) -> list[Note]:
     if phases.follow_up is None or not phases.follow_up.lost.any():
         return []
     message = (
-        f"{phases.follow_up.lost.sum():,} missing units were unreachable and had no chance. The "
-        "recovered units were weighted to stand for them, which assumes that being "
-        "reachable does not depend on the outcome, given the covariates. See the "
-        "estimate's tipping point"
+        f"The estimates assume that the {phases.follow_up.lost.sum():,} unreachable missing units "
+        "have the same outcomes as recovered units with the same covariates. To see how much that "
+        "matters, use tipping_point()"
     )
-    message += "." if phases.follow_up.is_tracing else ", or bounds() for no such assumption."
+    message += "." if phases.follow_up.is_tracing else " or bounds()."
     return [warn(message, kind=Kind.ANSWERING)]
 
 
-def describe_extreme_values(
-    follow_up: FollowUp, rows: Integers, values: Floats, remedy: str
-) -> list[Note]:
+def describe_extreme_values(follow_up: FollowUp, rows: Integers, values: Floats) -> list[Note]:
     """Name the few outcomes that account for most of the variance, if there are such.
 
     `values` are the outcomes of the study's `rows`, on the scale of the analysis.
@@ -109,7 +151,9 @@ def describe_extreme_values(
     )
     outcome = follow_up.study.model.outcome
     message = (
-        f"Most of the variance of {outcome} comes from {listing}, far from all the others. {remedy}"
+        f"A few extreme values account for most of the variance of {outcome}, and dominate the "
+        f"results. They are {listing}. Correct any errors. Otherwise test log1p() of the outcome "
+        "in missingness=, and estimate quantiles= too."
     )
     if follow_up.recovered[extreme_rows].all():
         # A recovered value so far out was warned of when it was recorded.

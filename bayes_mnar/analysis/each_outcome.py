@@ -1,12 +1,20 @@
 """Choosing the outcomes of an analysis, and running it on each of them in turn."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import pandas as pd
 
 from bayes_mnar.analysis.phases import Phases, resolve_follow_up
-from bayes_mnar.errors import MnarError, ModelError, merge_outcome_notes, run_for_each_outcome, warn
+from bayes_mnar.errors import (
+    MnarError,
+    ModelError,
+    combine_by_cause,
+    hold_warnings,
+    merge_outcome_notes,
+    run_for_each_outcome,
+    warn,
+)
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.model.selection import SelectionModel
@@ -106,11 +114,20 @@ def analyse_each_outcome(
     if len(errors) == len(results):
         raise errors[names[0]]
     success_notes = merge_outcome_notes({name: notes[name] for name in notes if name not in errors})
-    failure_notes = [
-        warn(Note(f"{name!r} has no {result_name}. {error}", outcomes=[name]))
-        for name, error in errors.items()
-    ]
+    failure_notes = warn_once_for_each_cause(
+        {name: f"{name!r} has no {result_name}. {error}" for name, error in errors.items()}
+    )
     return OutcomeResults(results, (*failure_notes, *success_notes))
+
+
+def warn_once_for_each_cause(message_by_outcome: Mapping[str, str]) -> list[Note]:
+    """Return each outcome's warning, and issue one for all the outcomes that share a cause."""
+    with hold_warnings() as notes:
+        for name, message in message_by_outcome.items():
+            warn(Note(message, outcomes=[name]))
+    for note in combine_by_cause(notes):
+        warn(note)
+    return notes
 
 
 def mark_if_provisional(title: str, notes: Sequence[str]) -> str:

@@ -338,9 +338,8 @@ def _require_common_eligibility(outcomes: list[OutcomeToImpute]) -> None:
         for outcome in outcomes
     ):
         raise DataError(
-            "Some contacts were ineligible, and the outcomes are missing for different units, so "
-            "no one draw of who is eligible can agree with the estimates of them all. Impute one "
-            "at a time, with outcomes= (--outcome)."
+            "These outcomes cannot be imputed together, because some contacts were ineligible and "
+            "the outcomes are missing for different units. Impute one at a time, with outcomes=."
         )
 
 

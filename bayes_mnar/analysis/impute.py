@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.analysis.caveats import MIN_EFFECTIVE_SIZE, warn_of_unreachable_units
+from bayes_mnar.analysis.caveats import warn_of_small_effective_size, warn_of_unreachable_units
 from bayes_mnar.analysis.each_outcome import (
     Outcomes,
     analyse_each_outcome,
@@ -19,7 +19,6 @@ from bayes_mnar.analysis.hot_deck import OutcomeToImpute, draw_imputations
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.wave_information import may_stop_on_test
 from bayes_mnar.errors import DataError, format_list, warn
-from bayes_mnar.estimators.double_sample import DoubleSample
 from bayes_mnar.estimators.imputations import (
     Imputations,
     ImputedOutcome,
@@ -42,7 +41,11 @@ def impute(
     data: pd.DataFrame | None = None,
     seed: int | None = None,
 ) -> Imputations:
-    """Complete the data several times, with values from donors that agree with `estimate`.
+    """Impute the missing outcomes several times, with donors' values that agree with `estimate`.
+
+    Each value is copied from a donor with a similar prediction, so it is a value that occurs. The
+    donors' probabilities are tilted until the imputed totals are those of `estimate`. Each data set
+    draws those totals from their sampling distribution, so that Rubin's rules apply.
 
     Parameters
     ----------
@@ -65,6 +68,20 @@ def impute(
     Imputations
         A sequence of data frames, with `pool` for Rubin's rules and `save` for R and Stata.
 
+    Notes
+    -----
+    - The totals are matched on the terms of the model and of the plan's target. Any other variable
+      is assumed to be unrelated to the imputed values, given the covariates.
+    - Several outcomes are imputed in turn, each matched on the covariates and the other outcomes.
+      That keeps most of their linear correlation. It does not keep nonlinear relations, or rules
+      such as a total that equals its parts. An unordered outcome takes its label from one donor.
+    - Missing units that could not have been followed up are imputed too, with a warning.
+    - With ineligible contacts, each data set also draws which unreached units are ineligible, and
+      leaves those rows out. A saved file has their outcomes empty. Outcomes that are missing for
+      different units must then be imputed one at a time.
+    - Pooled intervals do not allow for waves that stop for evidence.
+    - Raking and censored outcomes are not supported.
+
     References
     ----------
     Rubin (1987), *Multiple Imputation for Nonresponse in Surveys*. Wiley.
@@ -86,7 +103,8 @@ def impute(
         raise DataError(_NOTHING_TO_IMPUTE)
     results = analyse_each_outcome(follow_up, _prepare_outcome, "imputations")
     prepared = list(results.successes.values())
-    notes = [*results.notes, *_describe_fieldwork(follow_up)]
+    notes = [*results.notes, *_warn_of_small_effective_size(prepared)]
+    notes += _describe_fieldwork(follow_up)
     n_unknown = sum(int(np.isnan(outcome.phases.known_outcomes).sum()) for outcome in prepared)
     if not n_unknown:
         raise DataError(_NOTHING_TO_IMPUTE)
@@ -96,9 +114,9 @@ def impute(
     draws = draw_imputations(prepared, count, rng)
     if draws.columns_off_target:
         message = (
-            f"The donors' values cannot give the mean of {format_list(draws.columns_off_target)} "
-            "that estimate() finds, so pooled results will differ from it. Publish the estimate, "
-            "and look for extreme recovered values."
+            "The donors' values cannot reproduce the mean from estimate(), so pooled results will "
+            f"differ from it. That applies to {format_list(draws.columns_off_target)}. Look for "
+            "extreme recovered values, and report the results of estimate()."
         )
         notes.append(warn(message))
     imputed_outcomes = tuple(
@@ -139,10 +157,9 @@ def _prepare_outcome(phases: Phases, notes: list[str]) -> OutcomeToImpute:
         Target.from_formula(study.model).model, target_terms, phases.covered
     )
     if len(sample.eligible_drawn) < 2 and np.isnan(phases.known_outcomes).any():
-        raise DataError("One recovered outcome cannot stand for the others. Recover more.")
+        raise DataError("Imputation needs at least 2 recovered outcomes. Recover more outcomes.")
     notes += warn_of_unreachable_units(phases)
     notes += _warn_of_extrapolation(phases, follow_up)
-    notes += _warn_of_small_effective_size(sample)
     matched_terms = (*target_names, *study.terms.names["beta"], *study.terms.names["lam"])
     return OutcomeToImpute(phases, follow_up, sample, matched_terms)
 
@@ -165,13 +182,13 @@ def _collect_other_columns(follow_up: FollowUp) -> pd.DataFrame:
 def _describe_method(outcomes: list[OutcomeToImpute]) -> str:
     """Say how the values were imputed, and of several columns, what is kept of their relation."""
     text = (
-        "Each value comes from a donor with a like prediction, drawn so that the data sets agree "
-        "with estimate() and differ by its uncertainty."
+        "Each value comes from a donor with a similar prediction, drawn so that the data sets "
+        "agree with estimate() and reflect its uncertainty."
     )
     if len({outcome.column for outcome in outcomes}) > 1:
         text += (
             " The outcomes predict one another, which keeps most of their linear correlation. "
-            "Curved relations, and rules that tie them such as a total and its parts, are not kept."
+            "Nonlinear relations, and rules such as a total that equals its parts, are not kept."
         )
     return text
 
@@ -181,14 +198,13 @@ def _describe_fieldwork(follow_up: FollowUp) -> list[str]:
     notes = []
     if follow_up.ineligible.any():
         notes.append(
-            "Some contacts were ineligible, so each data set also draws which of the units that "
-            "were not reached are. It leaves those rows out, and a saved file has their outcomes "
-            "empty."
+            "Some contacts were ineligible, so each data set also draws which unreached units are "
+            "ineligible, and leaves those rows out. A saved file has their outcomes empty."
         )
     if may_stop_on_test(follow_up):
         notes.append(
-            "Pooled intervals do not allow for a look after each wave. If the results so far "
-            "decided when to stop, publish the intervals of estimate(), which do."
+            "Pooled intervals do not allow for the interim analysis after each wave. If the "
+            "results decided when to stop, report the intervals of estimate(), which do."
         )
     return notes
 
@@ -198,24 +214,25 @@ def _warn_of_extrapolation(phases: Phases, follow_up: FollowUp) -> list[str]:
     n_uncovered = int(np.sum(follow_up.sought & ~phases.covered))
     if not n_uncovered:
         return []
-    reason = "had no chance of follow-up"
+    reason = "had a selection probability of 0"
     if follow_up.silent:
-        reason += f", or are of a group where nobody answered ({format_list(follow_up.silent)})"
+        reason += f", or are in a group where nobody answered ({format_list(follow_up.silent)})"
     message = (
-        f"{n_uncovered:,} of the missing units {reason}. Their values assume that they differ "
-        "from like respondents as the recovered units do, which the data cannot check. "
-        "estimate() leaves their part of the study out."
+        f"The imputations extrapolate to {n_uncovered:,} missing units that the follow-up does not "
+        f"cover. Those units {reason}. To leave their part of the study out, use estimate()."
     )
-    return [warn(message)]
+    note = (
+        "The extrapolated values assume that those units differ from similar respondents as the "
+        "recovered units do, which the data cannot check."
+    )
+    return [warn(message), note]
 
 
-def _warn_of_small_effective_size(sample: DoubleSample) -> list[str]:
+def _warn_of_small_effective_size(outcomes: list[OutcomeToImpute]) -> list[str]:
     """Warn if the effective number of recovered outcomes is too small for pooled intervals."""
-    effective_size = sample.compute_effective_size(sample.weights[None])[0]
-    if effective_size < MIN_EFFECTIVE_SIZE:
-        message = (
-            f"Allowing for their chances, the recovered outcomes count for {effective_size:.0f}. "
-            f"With under {MIN_EFFECTIVE_SIZE}, pooled intervals can cover less often than stated."
-        )
-        return [warn(message)]
-    return []
+    sizes = {}
+    for outcome in outcomes:
+        sample = outcome.sample
+        name = outcome.phases.study.model.outcome
+        sizes[name] = sample.compute_effective_size(sample.weights[None])[0]
+    return warn_of_small_effective_size(sizes)

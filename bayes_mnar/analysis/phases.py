@@ -55,8 +55,8 @@ def resolve_follow_up(
         follow_up = plan
     else:
         raise DataError(
-            "Give a plan (from draw_plan or load_plan) with a data frame of recovered values, or "
-            "the result of plan.record or external_follow_up alone."
+            "Give either a plan (from draw_plan() or load_plan()) with a data frame of recovered "
+            "values, or only the result of plan.record() or external_follow_up()."
         )
     return follow_up if data is None else follow_up.with_data(data)
 
@@ -186,10 +186,7 @@ class Phases:
         known_names = [column for table in tables for column in table]
         message = f"There is no column {name!r} here. {suggest_name(name, known_names)}"
         if self.data is None:
-            message += (
-                " A plan holds the model's columns alone: pass the study's table as data= "
-                "(--data), or use follow_up.with_data(data)."
-            )
+            message += " A plan holds only the model's columns. Pass the study's table as data=."
         raise DataError(message)
 
     def build_double_sample(
@@ -386,7 +383,8 @@ def _require_complete(study: Study) -> None:
     """Refuse a study without a follow-up if it has a missing outcome, or under two units."""
     if study.missing.any() or len(study) < 2:
         raise DataError(
-            f"{study.missing.sum():,} of the {len(study):,} outcomes are missing, and a model "
-            "with data alone serves a complete study. Give a plan with its recovered values, or "
-            "the result of external_follow_up. Before a follow-up, see Posterior.corrected."
+            "A model with data but no follow-up needs a complete study, and "
+            f"{study.missing.sum():,} of the {len(study):,} outcomes are missing. Give a plan with "
+            "its recovered values, or the result of external_follow_up(). Before a follow-up, use "
+            "the posterior's corrected()."
         )

@@ -82,8 +82,9 @@ def describe_raking(phases: Phases) -> list[str]:
     ]
     if not phases.covered.all():
         message = (
-            "The follow-up covers only a part of the study. If the totals are those of the whole "
-            "population, raking makes that part stand for the rest, which the data cannot check."
+            "The follow-up covers only part of the study, so raking makes that part represent the "
+            "rest, which the data cannot check. Give the totals of the covered part, if you have "
+            "them."
         )
         notes.append(warn(message))
     return notes
@@ -116,7 +117,7 @@ def _read_totals(totals: object) -> dict[str, pd.Series]:
         totals = {name: rows.set_index(category)[total] for name, rows in groups}
     if not isinstance(totals, Mapping) or not totals:
         raise DataError(
-            f"totals takes a dict such as {_EXAMPLE}, or a table with the columns "
+            f"totals= takes a dict such as {_EXAMPLE}, or a table with the columns "
             f"{format_list(TOTALS_COLUMNS)}."
         )
     return {name: _read_column_totals(name, by_category) for name, by_category in totals.items()}
@@ -167,7 +168,7 @@ def _build_margin(
     if not observed.isin(stated).any():
         raise DataError(
             f"The totals of {name!r} have the categories {format_list(stated)}, and the data have "
-            f"{format_list(observed)}. Spell them alike."
+            f"{format_list(observed)}. Use the same spelling in both."
         )
     category_totals = totals.set_axis(stated).reindex(categories).to_numpy()
     unit_categories = categories.get_indexer(observed)[unit_codes]

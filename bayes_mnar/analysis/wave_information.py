@@ -1,4 +1,4 @@
-"""The waves of a follow-up as the looks of a group sequential design.
+"""The waves of a follow-up as the looks (interim analyses) of a group sequential design.
 
 Each wave's information fixes how much of the test's level it may spend. If the waves stop for
 evidence, the estimates have repeated confidence intervals: ordinary ones, computed at a higher
@@ -158,23 +158,24 @@ def describe_allowance_for_looks(follow_up: FollowUp | None, level: float) -> li
         return []
     if follow_up.stops_for_precision:
         return [
-            "The waves stop for precision, so the intervals are ordinary ones. They can cover too "
-            "seldom if the follow-up is ended because of the test or of the estimates' values."
+            "The waves stop for precision, so the intervals are ordinary ones. Their coverage can "
+            "be too low if the follow-up is ended because of the test or the estimates' values."
         ]
     nominal_level = adjust_level_for_looks(follow_up, level)
     if nominal_level <= level + LEVEL_ROUNDING_ERROR:
         return [
-            f"Wave {follow_up.wave} was not planned, so the intervals are ordinary ones. They hold "
-            "if the decision to go on did not rest on the outcomes recovered before it."
+            f"Wave {follow_up.wave} was not planned, so the intervals are ordinary ones. They are "
+            "valid if the decision to go on did not depend on the outcomes recovered before it."
         ]
     return [
-        f"The {100 * level:g}% intervals allow for a look after each wave, and hold wherever the "
-        f"follow-up stops. They are as wide as ordinary {format_level(nominal_level)} intervals."
+        f"The {100 * level:g}% intervals allow for an interim analysis after each wave, and are "
+        "valid wherever the follow-up stops. They are as wide as ordinary "
+        f"{format_level(nominal_level)} intervals."
     ]
 
 
 def name_what_allows_for_looks(follow_up: FollowUp) -> str:
-    """Return the opening of a report's sentence, which goes on "for a look after each wave"."""
+    """Return the opening of a report's sentence on what allows for the interim analyses."""
     if follow_up.stops_for_precision:
         return "The waves were planned to stop for precision, so only the test allows"
     return "The test and the intervals allow"

@@ -42,7 +42,8 @@ _MAX_IMPUTED_VALUES = 200_000_000
 class Imputations(Result):
     """A sequence of completed data sets: ``imputations[0]``, or ``for data in imputations``.
 
-    Each has the columns that the model uses and any `others`, under the index of the study's data.
+    `impute` returns it. Each data set has the id, the columns that the model uses, and any other
+    columns of ``data=``, under the index of the study's data.
     """
 
     parts: tuple[ImputedOutcome, ...]
@@ -146,7 +147,10 @@ class Imputations(Result):
             pair (estimates, standard errors). The default is the plan's target, or else the mean.
             A formula and the mean have the sandwich standard errors and degrees of freedom of
             `estimate`, and allow for the model's survey. Several outcomes have their rows named as
-            in `estimate`.
+            in `estimate`. These intervals differ somewhat from those of pooled least squares, for
+            which you can pass a function that fits statsmodels. For the data sets of `impute`, the
+            degrees of freedom between data sets are at most the number recovered minus 1, and a
+            formula with terms that the imputations were not matched on gets a warning.
         link : {"identity", "logit"}, optional
             For a formula, as in `estimate`.
         level : float, default 0.95
@@ -175,7 +179,7 @@ class Imputations(Result):
         ]
         if not_imputed:
             raise ModelError(
-                f"{format_list(not_imputed)} was not imputed. Give pool a function that computes "
+                f"{format_list(not_imputed)} was not imputed. Give pool() a function that computes "
                 "it from each data set, or impute it too, with outcomes=."
             )
 
@@ -273,12 +277,15 @@ class Imputations(Result):
         return pd.DataFrame(summaries).T.drop(columns="count")
 
     def conclusion(self) -> str:
-        """Say where the values come from, and how to analyse them."""
-        return (
-            f"{self.method} Analyse each as complete data, and combine the results by Rubin's "
-            "rules, as pool() does. A variable that is not in the model is taken to be unrelated "
-            "to the imputed values, given the covariates."
-        )
+        """Say how to analyse the data sets, and where their values come from."""
+        sentences = [
+            "Analyse each data set as complete data, and combine the results by Rubin's rules, as "
+            "pool() does.",
+            self.method,
+            "A variable that is not in the model is assumed to be unrelated to the imputed values, "
+            "given the covariates.",
+        ]
+        return " ".join(filter(None, sentences))
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the distributions of the observed, the recovered and the imputed (first) outcome."""
@@ -365,7 +372,7 @@ class ImputedOutcome:
         if self.matched_terms is None:
             return pooled
 
-        # Donors are only as good as the follow-up. The last data set's fit stands for all.
+        # Donors are only as good as the follow-up. The last data set's fit represents all the fits.
         table = pooled.to_frame()
         notes = list(pooled.notes)
         is_unknown = np.isnan(self.known) & self.study.recoverable
@@ -375,16 +382,17 @@ class ImputedOutcome:
         if is_unsupported.any():
             table.loc[is_unsupported] = np.nan
             text = (
-                f"There is no pooled result for {format_list(table.index[is_unsupported])}: no "
-                "outcome was recovered in a group on which it depends. Merge groups."
+                "Some rows have no pooled result, because no outcome was recovered in a group on "
+                f"which they depend. They are {format_list(table.index[is_unsupported])}. Merge "
+                "groups."
             )
             notes.append(warn(text))
         unmatched = [name for name in basis.names if name not in self.matched_terms]
         if unmatched:
             text = (
-                f"The imputations were not matched to the follow-up on {format_list(unmatched)}, "
-                "so those coefficients may keep the respondents' bias. estimate() corrects any "
-                "formula."
+                "Some coefficients may keep the respondents' bias, because the imputations were "
+                f"not matched to the follow-up on their terms. They are {format_list(unmatched)}. "
+                "Use estimate(), which corrects any formula."
             )
             notes.append(warn(text))
         return Pooled(table, pooled.count, level, tuple(notes))
@@ -414,5 +422,5 @@ class ImputedOutcome:
 def require_memory_for_imputations(n_sets: int, n_rows: int) -> None:
     """Refuse `n_sets` data sets of `n_rows` imputed values if they do not fit in memory."""
     limits.require_within(
-        n_sets * n_rows, _MAX_IMPUTED_VALUES, "imputed values", "Ask for fewer sets."
+        n_sets * n_rows, _MAX_IMPUTED_VALUES, "imputed values", "Ask for fewer data sets."
     )

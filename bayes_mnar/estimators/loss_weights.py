@@ -1,6 +1,6 @@
 """Inverse probability of censoring weights, for the risks if loss depends on covariates alone.
 
-A patient in care at the time t stands for 1 / Pr(not lost before t | x) patients (Robins and
+A patient in care at the time t represents 1 / Pr(not lost before t | x) patients (Robins and
 Finkelstein 2000). At each time of loss, the odds of being lost are a baseline times exp(x'gamma).
 That is a proportional hazards model if the times differ, and a logistic regression if many are lost
 at one time, such as at the start. It is fitted as a `HazardModel` whose clock counts the losses.

@@ -186,9 +186,9 @@ class RakingLeverage:
         """Say which categories to merge, and why."""
         names = format_list(self.name_thin_categories())
         return (
-            f"Nearly all the weight of the category {names} lies on "
-            "one unit or one cluster, so raking to its total hides its variance, and an interval "
-            "would be too short. Merge it with another category, in both the data and the totals."
+            "A raking category has nearly all its weight on one unit or cluster, so an interval "
+            f"that depends on it would be too short. That applies to {names}. Merge it with "
+            "another category, in both the data and the totals."
         )
 
 

@@ -150,7 +150,10 @@ def _fit_ridge_logistic(terms: Floats, event: Flags, weights: Floats, event_rate
         find_step, start, tolerance=1e-9, max_iterations=100, objective=compute_log_posterior
     )
     if not maximum.converged:
-        raise FitError("The model of who answers did not converge. Look for extreme covariates.")
+        raise FitError(
+            "The model of who answers the follow-up did not converge. Check the covariates for "
+            "extreme values."
+        )
     return maximum.point
 
 

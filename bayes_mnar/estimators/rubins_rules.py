@@ -17,7 +17,7 @@ from bayes_mnar.errors import MnarError, format_list, warn
 from bayes_mnar.numerics.compiled import Floats
 
 _MAX_DF = 1e9
-"""Stands in for infinite degrees of freedom."""
+"""It substitutes for infinite degrees of freedom."""
 
 
 class Analysis(NamedTuple):
@@ -49,8 +49,16 @@ class Pooled(Result):
         return f"Pooled over {self.count} imputed data sets, with {100 * self.level:g}% intervals"
 
     def to_frame(self) -> pd.DataFrame:
-        """Return each `estimate` with `se`, `low`, `high`, `df` and `missing_information`."""
+        """Return each `estimate` with `se`, `low`, `high`, `df` and `missing_information`.
+
+        The degrees of freedom are Barnard and Rubin's, or Satterthwaite's after a finite population
+        correction. The last column is Rubin's fraction of missing information.
+        """
         return self.table.copy()
+
+    def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed."""
+        return self.table.rename(columns={"missing_information": "missing information"})
 
     def conclusion(self) -> str:
         """State the largest fraction of missing information, and whether more data sets would help.
@@ -60,11 +68,14 @@ class Pooled(Result):
         missing_information = self.table["missing_information"].max()
         if np.isnan(missing_information):
             return "Nothing could be pooled: see the warning."
-        text = f"Up to {missing_information:.0%} of the information is missing."
-        n_advised = 100 * missing_information
+        opening = f"The fraction of missing information is up to {missing_information:.0%}."
+        return " ".join([opening, *self._list_key_sentences()])
+
+    def _list_key_sentences(self) -> list[str]:
+        n_advised = 100 * self.table["missing_information"].max()
         if self.count < n_advised:
-            text += f" About {n_advised:.0f} data sets would make the intervals steady."
-        return text
+            return [f"For stable intervals, impute about {n_advised:.0f} data sets."]
+        return []
 
 
 def pool_results(
@@ -97,7 +108,10 @@ def pool_results(
     n_sets = len(analyses)
     estimates = pd.DataFrame([pd.Series(analysis.params) for analysis in analyses])
     if estimates.isna().any(axis=None):
-        raise MnarError("The analyses give gaps or different terms. Make each give the same ones.")
+        raise MnarError(
+            "The analyses of the data sets give missing estimates or different terms. Make each "
+            "analysis return the same terms."
+        )
 
     variances = [np.atleast_1d(np.asarray(analysis.bse, float)) ** 2 for analysis in analyses]
     within = np.mean(variances, axis=0)
@@ -128,8 +142,8 @@ def pool_results(
     without_se = estimates.columns[np.isnan(se)]
     if len(without_se):
         text = (
-            f"There is no interval for {format_list(without_se)}, because the analysis finds no "
-            "standard error, as for a group that lies in a single cluster. Merge small groups."
+            "Some rows have no interval, because the analysis gives no standard error, as for a "
+            f"group in a single cluster. They are {format_list(without_se)}. Merge small groups."
         )
         notes = (*notes, warn(text))
     return Pooled(pd.DataFrame(table), n_sets, level, notes)

@@ -48,14 +48,14 @@ class Target:
         text = f"{outcome} ~ 1" if formula is None else formula
         if isinstance(text, str) and "~" not in text:
             raise ModelError(
-                f"What is to be estimated is a formula such as '{outcome} ~ arm', "
+                f"The target of estimation must be a formula such as '{outcome} ~ arm', "
                 f"not {text!r}. Leave it out for the mean."
             )
         model = SelectionModel(text, gaps=study_model.gaps)
         if model.outcome != study_model.outcome:
             raise ModelError(
-                f"The study's outcome is {study_model.outcome!r}, and {text!r} is about "
-                f"{model.outcome!r}. Put that outcome on the left."
+                f"The study's outcome is {study_model.outcome!r}, but {text!r} is about "
+                f"{model.outcome!r}. Put the study's outcome on the left."
             )
         if link is None:
             return cls(
@@ -124,8 +124,8 @@ def fit_weighted_regression(
         products = (whitened_terms * (relative_weights * eligible / n_units)) @ whitened_terms.T
         if np.linalg.eigvalsh(products)[0] < 1e-6:
             raise FitError(
-                "So many of a group's contacts are ineligible that its eligible units come out as "
-                "none. Merge small groups."
+                "So many of a group's contacts are ineligible that its estimated number of "
+                "eligible units is 0. Merge small groups."
             )
     if logistic:
         n_trials = 1.0 if eligible is None else eligible
@@ -146,8 +146,9 @@ def _solve_logistic(
     fit = fit_binary(data, np.zeros(len(whitened_terms)), 1e-13)
     if fit.is_separated.any() or not (fit.converged and fit.is_estimable.all()):
         raise FitError(
-            "The logistic regression has no finite estimate: in some group the outcome's share "
-            "comes out as 0 or 1, or beyond. Merge small groups, or use link='identity'."
+            "The logistic regression has no finite estimate, because a group's estimated "
+            "proportion is not strictly between 0 and 1. Merge small groups, or use "
+            "link='identity'."
         )
     return WeightedFit(
         coefficients=whitening.T @ fit.coefficients,
@@ -178,9 +179,9 @@ def warn_of_uncentred_interactions(
     if not uncentred:
         return ()
     text = (
-        f"The formula has {format_list(uncentred)}, so {effect} is the effect only where what it "
-        "interacts with is 0 or at its reference level. For the effect in the whole trial, leave "
-        "the interaction out, or centre the covariate, as in arm * center(age)."
+        f"The coefficient {effect} is the effect only where the covariate that it interacts with "
+        f"is 0 or at its reference level. The formula has {format_list(uncentred)}. For the "
+        "average effect, remove the interaction or centre the covariate, as in arm * center(age)."
     )
     return (warn(text),)
 
@@ -192,8 +193,8 @@ def split_formula_by_outcome(formula: object) -> dict[str, str]:
     """
     if not isinstance(formula, str) or "~" not in formula:
         raise ModelError(
-            f"What is to be estimated is a formula such as 'y ~ arm', not {formula!r}. Leave it "
-            "out for the mean."
+            f"The target of estimation must be a formula such as 'y ~ arm', not {formula!r}. "
+            "Leave it out for the mean."
         )
     if not get_left_side(formula):
         return {}
@@ -201,7 +202,7 @@ def split_formula_by_outcome(formula: object) -> dict[str, str]:
     for single_formula in split_outcomes(formula):
         name, outcome_formula = _name_outcome(single_formula)
         if name in formula_by_outcome:
-            raise ModelError(f"{name!r} is twice on the left of {formula!r}. Make two calls.")
+            raise ModelError(f"{name!r} appears twice on the left of {formula!r}. Make two calls.")
         formula_by_outcome[name] = outcome_formula
     return formula_by_outcome
 

@@ -66,8 +66,11 @@ class SimulatedTest(NestedTest):
     def notes(self) -> tuple[str, ...]:
         """The number of replicates, the Monte Carlo error, and the number of failed fits."""
         error = math.sqrt(self.pvalue * (1 - self.pvalue) / self.replicates)
-        return (
-            f"The p-value is from {self.replicates:,} samples under the null model (seed "
-            f"{self.seed}), with Monte Carlo error {error:.2g}. "
-            f"{np.isinf(self.reference).sum():,} fits failed, and count against rejection.",
+        note = (
+            f"The p-value comes from {self.replicates:,} samples under the null model (seed "
+            f"{self.seed}), with a Monte Carlo standard error of {error:.2g}."
         )
+        n_failed = np.isinf(self.reference).sum()
+        if n_failed:
+            note += f" {n_failed:,} fits failed, and count against rejection."
+        return (note,)

@@ -101,7 +101,7 @@ def build_binary_sample(
 
 
 def build_flexible_terms(units: Units, n_events: float) -> Floats:
-    """Build what the score test adds to w: the regression's terms, and a spline in each number.
+    """Build the score test's further covariate terms: the regression's terms, and splines.
 
     The splines get fewer knots where there would be under five `n_events` for each term. The result
     has the shape (terms, units).

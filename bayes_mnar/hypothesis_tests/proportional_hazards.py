@@ -74,7 +74,7 @@ class ProportionalHazardsTest:
 
     @property
     def pvalue(self) -> float:
-        """Its p-value: from chi-square, or under a survey from F with the design's freedom."""
+        """Its p-value: from chi-square, or under a survey design from the F distribution."""
         if self.design is None:
             return float(special.chdtrc(1, self.statistic))
         return float(special.fdtrc(1, self.design.count_degrees_of_freedom(), self.statistic))
@@ -240,7 +240,7 @@ class ProportionalHazardsTest:
     def _compute_design_effect(self, fit: _CoxFit) -> float:
         """Return the design's variance of the score of psi, over that of a sample as weighted.
 
-        Both come from the spells' score residuals, so that the chance number of events among the
+        Both come from the spells' score residuals, so that the random number of events among the
         traced patients, which would make a sandwich variance unstable, cancels.
         """
         spells = self.spells

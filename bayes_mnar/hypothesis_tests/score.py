@@ -1,4 +1,4 @@
-"""A score test of psi = 0 that assumes neither a correct w, nor independent and equal units.
+"""A score test of psi = 0 that allows for misspecified covariate terms, weights and clusters.
 
 Let e be the residual of z after its regression on the null model's terms, with the null fit's
 information as weights. Under the logit link the score U is the sum of (M - p) e. Its bias is the
@@ -98,7 +98,7 @@ class ScoreTest(NestedTest):
         if denominator_df < 1:
             raise FitError(
                 f"Too few clusters: {self.variance_df} degrees of freedom cannot test {df} terms. "
-                "Keep fewer terms with the outcome in missingness=."
+                "Use fewer terms in the outcome in missingness=."
             )
         return _ScaledF(df * self.variance_df / denominator_df, denominator_df)
 

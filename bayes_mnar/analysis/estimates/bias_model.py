@@ -42,7 +42,7 @@ class BiasData:
     estimate: Floats
     """The design-based mean of each outcome in `curves`."""
     bias: Floats
-    """The answer under MAR less that mean."""
+    """The estimate under MAR minus that mean."""
     covariance: Floats
     """That of all the estimates, and then all the biases."""
     notes: tuple[str, ...]
@@ -137,19 +137,21 @@ class BiasData:
         )
         if not psi_is_log_odds_per_unit:
             message = (
-                "A stated prior is read here as one for log odds per unit of the outcome, although "
-                "the missingness model has another link or other terms."
+                "Your prior is read as a prior on the log odds per unit of the outcome, although "
+                "the missingness model has another link or other terms. Check that it is on that "
+                "scale."
             )
             notes.append(warn(message))
         elif self.follow_up.has_several_outcomes:
-            notes.append("A stated prior is in the units of each outcome that it is given for.")
+            notes.append("A prior that you specify is in the units of each outcome it applies to.")
         return notes
 
 
 def _explain_no_posterior(outcomes: list[str]) -> str:
     return (
-        f"There is no posterior for {format_list(outcomes)}: its bias has no standard error, or "
-        "the respondents' outcomes do not vary given the covariates. See estimate and bounds."
+        "An outcome has no posterior if its bias has no standard error, or if its respondents' "
+        f"values do not vary given the covariates. That applies to {format_list(outcomes)}. Use "
+        "estimate() or bounds()."
     )
 
 
@@ -159,8 +161,8 @@ def collect_posterior_notes(follow_up: FollowUp, estimates: Estimates) -> tuple[
     notes = [note for note in estimates.notes if note not in notes_on_looks]
     if notes_on_looks:
         notes.append(
-            "A posterior needs no allowance for the looks after waves, so its intervals can be "
-            "shorter than those of the design-based estimate for that reason too."
+            "A posterior needs no allowance for the interim analyses after waves, which can also "
+            "make its intervals shorter than the design-based ones."
         )
     return tuple(notes)
 
@@ -172,8 +174,8 @@ def _note_means(follow_up: FollowUp, left_out: list[str]) -> list[str]:
         notes.append(warn(_explain_no_posterior(left_out)))
     if follow_up.target is not None:
         notes.append(
-            "This posterior is for means. For the planned regression, give posterior_estimate "
-            f"formula={follow_up.target!r}."
+            "This posterior is for means. For the planned regression, call posterior_estimate() "
+            f"with formula={follow_up.target!r}."
         )
     if any(study.category for study in follow_up.studies):
         notes.append("Each category has its own psi, so the shares need not add up to 1.")
@@ -237,8 +239,8 @@ def build_bias_curve(part: EstimateRows, in_group: Flags) -> BiasCurve | None:
     if not variance > 1e-12 * np.std(y[is_respondent]) * np.std(follow_up.prediction):
         return None
 
-    # The answer under MAR counts the ineligible units too, so it has a bias even at psi = 0.
-    # The eligible missing units are like the eligible respondents, and not like all of them.
+    # The estimate under MAR counts the ineligible units too, so it has a bias even at psi = 0.
+    # The eligible missing units resemble the eligible respondents, and not all respondents.
     eligible_prediction = predict_under_mar(
         odds_weights * eligible_weights[is_respondent] / weights[is_respondent].clip(1e-300)
     )

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from bayes_mnar.analysis.caveats import warn_of_small_follow_up
 from bayes_mnar.analysis.each_outcome import (
     Outcomes,
     analyse_each_outcome,
@@ -52,6 +53,7 @@ _MIN_EFFECTIVE_CONTACTS = 20
 _MAX_ARMS = 20
 _NORMAL_DEGREES_OF_FREEDOM = 1e9
 """With so many, Student's t is the normal distribution."""
+_INTERVAL_MEANING = "The interval from low to high also allows for sampling error."
 
 
 def bounds(
@@ -66,9 +68,11 @@ def bounds(
 ) -> "Bounds":
     """Bound the mean of a bounded outcome, or its difference between arms.
 
-    Contacts who did not answer get the worst and the best outcome in turn. So do missing units
-    that could not have been drawn and items that respondents skipped, and the bounds therefore
-    cover the whole study.
+    Contacts who did not answer get the lowest and the highest possible outcome in turn. So do
+    missing units that could not have been selected, and items that respondents skipped. The bounds
+    therefore cover the whole study, and assume nothing about those outcomes. The interval is that
+    of Imbens and Manski. It allows for a survey design, and for waves that stop for evidence. A
+    censored outcome is refused.
 
     Parameters
     ----------
@@ -79,10 +83,12 @@ def bounds(
     outcomes : str or list of str, optional
         As in `estimate`. The default is all that were planned.
     limits : tuple of float or dict, optional
-        The least and the most that the outcome can be, or a dict of these by outcome. A binary or
-        ordinal family has its own. Of several outcomes, one pair serves all but the binary ones.
+        The lowest and the highest possible outcome, or a dict of these by outcome. A binary or
+        ordinal family has its own. Of several outcomes, one pair applies to all but the binary
+        ones. A known value outside the limits is an error.
     contrast : str, optional
-        A column of arms. Each later arm is compared with the first.
+        A column with 2 to 20 arms. Each later arm is compared with the first. Rows without an arm
+        are left out, with a warning.
     data : pandas.DataFrame, optional
         The study's table, if the plan does not hold `contrast` or an outcome.
     level : float, default 0.95
@@ -112,7 +118,7 @@ def bounds(
     [False, True]
     """
     source = resolve_source(plan, recovered, data, outcomes)
-    require_uncensored(source, "bounds")
+    require_uncensored(source, "bounds()")
     level = require_proportion("level", level)
     follow_up = source if isinstance(source, FollowUp) else None
     names = (source.study.model.outcome,) if follow_up is None else follow_up.outcomes
@@ -141,12 +147,14 @@ def bounds(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bounds(Result):
-    """The least and the most that a mean or a difference can be, with and without the follow-up."""
+    """Worst-case bounds on a mean or a difference, with and without the follow-up."""
 
     ranges: dict[str, Limits | None]
     """The limits of each outcome, and None for one that has no bounds."""
     table: pd.DataFrame
+    """The figures, as `to_frame` returns them."""
     level: float
+    """The confidence level of the intervals."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -170,11 +178,24 @@ class Bounds(Result):
         return mark_if_provisional(title, self.notes)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return two rows for each quantity: with the follow-up, and without it."""
+        """Return two rows for each quantity: with the follow-up, and without it.
+
+        The columns are the bounds `lower` and `upper`, their standard errors `se_lower` and
+        `se_upper`, and the confidence interval for the quantity, from `low` to `high`.
+        """
         return self.table.copy()
+
+    def brief(self) -> pd.DataFrame:
+        """Return the bounds and the interval, as they are printed."""
+        table = self.table[["lower", "upper", "low", "high"]].rename_axis([None, None])
+        return table.rename(columns={"lower": "lower bound", "upper": "upper bound"})
+
+    def _list_key_sentences(self) -> list[str]:
+        return [_INTERVAL_MEANING]
 
     def conclusion(self) -> str:
         """State the first quantity's bounds, or for several outcomes how to read the table."""
+        opening = "Whatever the outcomes of those who did not answer"
         if len(self.ranges) > 1:
             listing = "; ".join(
                 f"{name} {_describe_limits(limits)}"
@@ -182,17 +203,20 @@ class Bounds(Result):
                 if limits
             )
             return (
-                "Whatever the outcomes of those who did not answer, each figure lies from lower to "
-                "upper, and with sampling error from low to high. The outcomes are taken to lie "
-                f"within these limits: {listing}."
+                f"{opening}, each quantity lies between its lower and upper bound. "
+                f"{_INTERVAL_MEANING} The outcomes are assumed to lie within these limits: "
+                f"{listing}."
             )
-        quantity, _ = self.table.index[0]
+        label, _ = self.table.index[0]
+        quantity, _, arms = label.partition(", ")
+        if arms:
+            quantity += f" ({arms})"
         after, before = self.table.iloc[0], self.table.iloc[1]
         return (
-            f"Whatever the outcomes of those who did not answer, the {quantity} lies from "
-            f"{format_interval(after['lower'], after['upper'])}, and with sampling error from "
-            f"{format_interval(after['low'], after['high'])}. Without the follow-up the bounds are "
-            f"{format_number(before['lower'])} and {format_number(before['upper'])}."
+            f"{opening}, the {quantity} lies from "
+            f"{format_interval(after['lower'], after['upper'])}. {_INTERVAL_MEANING} Without the "
+            f"follow-up the bounds are {format_number(before['lower'])} and "
+            f"{format_number(before['upper'])}."
         )
 
 
@@ -204,7 +228,7 @@ class _OutcomeBounds(NamedTuple):
 
 
 class _Quantity(NamedTuple):
-    """The mean of an arm, less that of a reference arm if there is one."""
+    """The mean of an arm, minus that of a reference arm if there is one."""
 
     in_arm: Flags
     in_reference: Flags | None = None
@@ -250,7 +274,7 @@ def _require_known_outcomes(limits: object, outcomes: tuple[str, ...]) -> None:
     if isinstance(limits, Mapping):
         for name in limits.keys() - set(outcomes):
             raise MnarError(
-                f"limits= names {name!r}, which is no outcome. {suggest_name(name, outcomes)}"
+                f"limits= names {name!r}, which is not an outcome. {suggest_name(name, outcomes)}"
             )
 
 
@@ -275,8 +299,8 @@ def _read_limits(
         low = high = np.nan
     if not -np.inf < low < high < np.inf:
         raise MnarError(
-            f"Bounds need the least and the most that {model.outcome!r} can be, as in "
-            f"limits=(0, 6), not {limits!r}. For an outcome without limits, use estimate()."
+            f"Bounds need the lowest and the highest possible value of {model.outcome!r}, as in "
+            f"limits=(0, 6), not {limits!r}. For an unbounded outcome, use estimate()."
         )
     is_outside = (y < low) | (y > high)
     if is_outside.any():
@@ -324,7 +348,7 @@ def _tabulate_bounds(
     if table["low"].hasnans:
         message = (
             "Some bounds have no interval, because an arm lies in one cluster, or in strata with "
-            "one cluster each, which shows no variance."
+            "one cluster each. Merge small arms or strata."
         )
         notes.append(warn(message))
     return table
@@ -343,7 +367,7 @@ def _split_into_arms(phases: Phases, column: str, notes: list[str]) -> dict[obje
     n_without_arm = int((~arm_of_unit.isin(arms)).sum())
     if n_without_arm:
         notes.append(
-            warn(f"{n_without_arm:,} rows have no {column!r}. The bounds are for the others.")
+            warn(f"The bounds leave out {n_without_arm:,} rows in which {column!r} is missing.")
         )
     return {arm: (arm_of_unit == arm).to_numpy() for arm in arms}
 
@@ -503,14 +527,15 @@ def _describe_unrepresented_units(follow_up: FollowUp) -> list[str]:
     n_skipped = int(follow_up.study.skipped.sum())
     if n_skipped:
         notes.append(
-            f"{n_skipped:,} respondents skipped the item, and got its worst and best value."
+            f"{n_skipped:,} respondents skipped the item, and were given its lowest and highest "
+            "value in turn."
         )
     n_unrepresented = int(np.sum(follow_up.sought & ~_find_represented_units(follow_up)))
     if n_unrepresented:
         notes.append(
-            f"{n_unrepresented:,} of the {follow_up.sought.sum():,} missing units had no chance of "
-            "follow-up. They too got the worst and the best outcome, so the bounds cover the whole "
-            "study."
+            f"{n_unrepresented:,} of the {follow_up.sought.sum():,} missing units could not have "
+            "been followed up. They too were given the lowest and the highest outcome, so the "
+            "bounds cover the whole study."
         )
     return notes
 
@@ -527,10 +552,18 @@ def _warn_of_few_contacts(follow_up: FollowUp, weights: Floats, arms: list[Flags
         variance = arm_weights**2 @ (1 / follow_up.approach[is_represented] - 1)
         has_contacts = (in_arm & follow_up.approached).any()
         if has_contacts and arm_weights.sum() ** 2 < _MIN_EFFECTIVE_CONTACTS * variance:
-            subject = "the contacts of an arm" if len(arms) > 1 else "the contacts"
-            message = (
-                f"Allowing for their chances, {subject} count for under "
-                f"{_MIN_EFFECTIVE_CONTACTS}, so the interval may be too short."
-            )
-            return [warn(message)]
+            return _warn_of_small_arm() if len(arms) > 1 else _warn_of_small_sample()
     return []
+
+
+def _warn_of_small_arm() -> list[str]:
+    message = (
+        f"The effective sample size of an arm's contacts is under {_MIN_EFFECTIVE_CONTACTS}, so "
+        "the confidence interval may be too short. Contact more units in that arm."
+    )
+    return [warn(message)]
+
+
+def _warn_of_small_sample() -> list[str]:
+    note = f"The effective sample size of the contacts is under {_MIN_EFFECTIVE_CONTACTS}."
+    return [warn_of_small_follow_up(), note]

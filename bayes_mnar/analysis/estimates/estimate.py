@@ -1,7 +1,7 @@
 """`estimate` and its result: the figures that a study publishes, beside the uncorrected ones.
 
-This file reads the arguments, loops over the outcomes and adds the warnings. `rows.py` computes
-each outcome's rows, and `wording.py` writes the conclusion.
+This file reads the arguments and loops over the outcomes. `rows.py` computes each outcome's rows,
+`row_checks.py` warns of unreliable ones, and `wording.py` writes the conclusion.
 """
 
 from __future__ import annotations
@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.analysis.caveats import (
-    MIN_EFFECTIVE_SIZE,
     describe_extreme_values,
     describe_ineligible_contacts,
     warn_of_incomplete_coverage,
@@ -29,6 +28,7 @@ from bayes_mnar.analysis.each_outcome import (
     resolve_source,
 )
 from bayes_mnar.analysis.estimates.risks import RiskEstimates, estimate_risks
+from bayes_mnar.analysis.estimates.row_checks import check_rows
 from bayes_mnar.analysis.estimates.rows import (
     BIAS_COLUMNS,
     EstimateRows,
@@ -37,7 +37,11 @@ from bayes_mnar.analysis.estimates.rows import (
     estimate_means,
 )
 from bayes_mnar.analysis.estimates.tipping_grid import TippingGrid, compute_tipping_grid
-from bayes_mnar.analysis.estimates.wording import describe_estimates
+from bayes_mnar.analysis.estimates.wording import (
+    describe_estimates,
+    explain_table,
+    select_printed_columns,
+)
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.totals import PopulationTotals, build_raking_margins, describe_raking
 from bayes_mnar.analysis.wave_information import (
@@ -46,7 +50,14 @@ from bayes_mnar.analysis.wave_information import (
     make_pvalue_adjustment,
 )
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DataError, MnarError, ModelError, format_list, suggest_name, warn
+from bayes_mnar.errors import (
+    DataError,
+    MnarError,
+    ModelError,
+    hold_warnings,
+    suggest_name,
+    warn,
+)
 from bayes_mnar.estimators.intervals import compute_joint_covariance
 from bayes_mnar.estimators.raking import Margin
 from bayes_mnar.estimators.targets import Target, select_outcome_formula, split_formula_by_outcome
@@ -74,9 +85,6 @@ _SHOWN_COLUMNS = (
     "bias_low",
     "bias_high",
 )
-_EXTREME_VALUE_REMEDY = (
-    "A mean and its interval turn on that. Correct any error, or see quantiles= as well."
-)
 
 
 def estimate(
@@ -95,8 +103,10 @@ def estimate(
 ) -> Estimates | RiskEstimates:
     """Estimate means, quantiles, a regression or risks, corrected by the follow-up.
 
-    The estimates use the known probabilities of recovery. They hold whatever made the outcomes go
-    missing, and the model serves precision alone.
+    This is the double-sampling estimator, which uses the known selection probabilities. It is
+    consistent whatever made the outcomes go missing, and the model affects only its precision. It
+    assumes that answering the follow-up does not depend on the outcome, given the covariates.
+    Report it whether or not `mnar_test` rejects.
 
     Parameters
     ----------
@@ -112,29 +122,67 @@ def estimate(
         The outcomes to estimate. The default is all that were planned. Here, as on the left of
         `formula`, another column or a function such as ``"I(cost > 0)"`` serves too.
     by : str or list of str, optional
-        Columns whose groups each get a mean, and any quantiles. Several columns are crossed.
+        Columns whose groups each get a mean, and any quantiles. Several columns are crossed, into
+        at most 200 groups. It cannot be combined with `formula`.
     quantiles : list of float, optional
-        Shares between 0 and 1, such as ``[0.5]`` for the median.
+        Probabilities between 0 and 1, such as ``[0.5]`` for the median. They cannot be combined
+        with `formula`.
     link : {"identity", "logit"}, optional
         A linear or a logistic regression. The default is logistic for the Bernoulli family.
     totals : dict or pandas.DataFrame, optional
-        The population's totals to rake to, as in `weights`. The `respondents` are not raked.
+        The population's totals to rake to, as in `weights`. The estimate under MAR is raked too,
+        and the column `respondents` is not.
     data : pandas.DataFrame, optional
-        The study's table, if an argument names a column that the plan does not hold. A
+        The study's table, if an argument names a column that the plan does not hold. A covariate
+        that differs from the plan's is used as corrected, with a warning, and the selection
+        probabilities stay as drawn.
         covariate that differs from the plan's is taken as corrected.
     level : float, default 0.95
         The confidence level.
     times : list of float, optional
-        For a censored outcome, the times by which to give the risk. The default is the plan's.
+        For a censored outcome, the times by which to give the risk. The default is the plan's. A
+        censored outcome takes `by` and `totals`, but not `formula`, `link` or `quantiles`.
 
     Returns
     -------
     Estimates or RiskEstimates
-        A row for each quantity, with `estimate`, `se`, `low` and `high`, the answers from the
-        `respondents` alone and under `mar`, and the latter's `bias`, from `bias_low` to
-        `bias_high`. A regression has a `pvalue`. Several outcomes have their means first, under
-        their names. A figure that would rest on no data is NaN, and a warning says why. A
-        censored outcome has a row for each risk and each difference between groups, and `curves`.
+        A row for each quantity, with the columns that `Estimates.to_frame` describes. A figure that
+        the data cannot support is NaN, and a warning says why. A censored outcome has a row for
+        each risk and each difference between groups, and `curves`.
+
+    Notes
+    -----
+    The mean of a binary outcome is the proportion with its second level. That of an ordinal outcome
+    is its mean score, and `Estimates.shares` gives the proportion at each level.
+
+    - **Several outcomes.** Each has the figures that it would have alone, with its own model of who
+      answers. Each interval is for its own row. An outcome that cannot be estimated has an empty
+      row and a warning, and the call fails only if all do. The categories of an unordered outcome
+      have rows such as ``party[Green]``, whose proportions add up to 1.
+    - **Units with a selection probability of 0** are left out, with the respondents who have the
+      same covariates. A warning counts them, and `Estimates.covered` marks the others. The same
+      applies to a category of a covariate in which no contact answered, if that is too unlikely to
+      be chance (p < 0.01).
+    - **A group with missing outcomes but none recovered** has NaN for its mean, its quantiles and
+      the coefficients that depend on it.
+    - **A group in one cluster, or with identical outcomes,** has no interval.
+    - **An effective sample size under 50** gets a warning, since coverage may then fall short. If
+      clusters were drawn whole, the errors of both phases are summed by cluster, and that size
+      counts clusters.
+    - **Rare events.** If under ten recovered outcomes differ from their median, the variance and
+      the interval allow for one more event, as in Fay and Feuer (1997).
+    - **Extreme values** that lie 20 standard deviations from the rest and account for half of the
+      variance are named in a note or warning.
+    - **Skipped items.** Similar respondents who gave an item represent those who skipped it. This
+      assumes that skipping does not depend on the outcome, given the covariates.
+    - **Ineligible contacts.** The estimate is for the eligible units, whose number among the
+      nonrespondents is estimated from the contacts. The estimate under MAR cannot exclude the
+      others, which is part of its bias.
+    - **Units that answered without being drawn** are left out, since the contacts represent them.
+    - **Pending contacts** count as not having answered, and the result is marked as provisional.
+    - **Waves.** If they stop for evidence, intervals and p-values allow for an interim analysis
+      after each planned wave. They are ordinary ones if the waves stop for precision, and after an
+      unplanned wave.
 
     References
     ----------
@@ -190,19 +238,23 @@ def choose_outcomes(formula: str | None, outcomes: Outcomes) -> Outcomes:
     formula_outcomes = [] if formula is None else list(split_formula_by_outcome(formula))
     if formula_outcomes and outcomes is not None:
         raise ModelError(
-            "Name the outcomes once: on the left of the formula, or in outcomes= (--outcome) with "
-            "a formula such as '~ arm'."
+            "Name the outcomes once: either on the left of the formula, or in outcomes= with a "
+            "formula such as '~ arm'."
         )
     return formula_outcomes or outcomes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Result):
-    """Estimates corrected by a follow-up, beside the respondents' answers and those under MAR."""
+    """Estimates corrected by a follow-up, beside those from the respondents and under MAR.
+
+    `estimate` returns it, and `to_frame` describes its columns.
+    """
 
     by_outcome: dict[str, list[EstimateRows] | MnarError]
     """Each outcome's rows (its means, its coefficients, or both), or why it has none."""
     level: float
+    """The confidence level of the intervals."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -213,11 +265,27 @@ class Estimates(Result):
     def of(self, outcome: str) -> Estimates:
         """Return the estimates of one outcome, with the rows "mean" and so on."""
         if outcome not in self.by_outcome:
-            raise ModelError(f"{outcome!r} is not here. {suggest_name(outcome, self.by_outcome)}")
+            raise ModelError(
+                f"{outcome!r} is not among the estimated outcomes. "
+                f"{suggest_name(outcome, self.by_outcome)}"
+            )
         parts = self.by_outcome[outcome]
         if isinstance(parts, MnarError):
             raise parts
-        return Estimates({outcome: parts}, self.level, select_outcome_notes(self.notes, outcome))
+        # The notes that list the rows of all the outcomes give way to ones on this outcome's rows.
+        with hold_warnings():
+            notes_on_all_rows = self._check_rows()
+            notes_on_its_rows = Estimates({outcome: parts}, self.level)._check_rows()
+        other_notes = [
+            note
+            for note in select_outcome_notes(self.notes, outcome)
+            if note not in notes_on_all_rows
+        ]
+        return Estimates({outcome: parts}, self.level, (*other_notes, *notes_on_its_rows))
+
+    def _check_rows(self) -> list[str]:
+        """Warn of the rows that are absent or unreliable, once for each cause."""
+        return check_rows([(part, self._label_rows(part)) for part in self.parts])
 
     @cached_property
     def parts(self) -> list[EstimateRows]:
@@ -299,8 +367,9 @@ class Estimates(Result):
         """
         if not self._level_shares:
             raise ModelError(
-                "No outcome here is ordinal. The mean of a binary outcome is its share, and for "
-                "any other, name an event, as in outcomes='I(cost > 0)'."
+                "shares() needs an ordinal outcome, and there is none. The mean of a binary "
+                "outcome is already a proportion. For any other outcome, name an event, as in "
+                "outcomes='I(cost > 0)'."
             )
         return pd.concat(self._level_shares, names=["outcome", "level"]).filter(_SHOWN_COLUMNS)
 
@@ -330,30 +399,33 @@ class Estimates(Result):
 
     @property
     def covered(self) -> pd.Series:
-        """The units that all the estimates are for: all, unless some could not be recovered."""
+        """Which units the estimates are for: all, unless some could not have been recovered."""
         covered = np.all([part.phases.covered for part in self.parts], axis=0)
         return pd.Series(covered, self.phases.study.row_labels, name="covered")
 
     def tipping_point(self, value: float | None = None) -> pd.DataFrame:
-        """Find how far those who did not answer must differ, to bring each estimate to a value.
+        """Find how far those who did not answer must differ to bring each estimate to a value.
+
+        With raking, this uses the unraked proportion who did not answer. It is an error if every
+        contact answered.
 
         Parameters
         ----------
         value : float, optional
-            The value to reach. The default is 0 for a coefficient, and for a mean its answer under
-            missing at random.
+            The value to reach. The default is 0 for a coefficient, and for a mean its estimate
+            under missing at random.
 
         Returns
         -------
         pandas.DataFrame
-            The `shift` that takes the estimate there, and the `shift_to_interval` that brings the
-            value inside the interval. A shift is how far those who did not answer lie from those
-            who did, at the same covariates, in the outcome's units. For a coefficient it takes
-            the least favourable sign in each group. Quantiles have no row.
+            The `value`, the `shift` that takes the estimate there, and the `shift_to_interval` that
+            brings the value inside the interval. A shift is the difference between those who did
+            not answer and those who did, at the same covariates, in the outcome's units. For a
+            coefficient it takes the least favourable sign in each group. Quantiles have no row.
         """
         table = self.table[self.table["per_shift"] > 0]
         if table.empty:
-            raise MnarError("Every contact answered, so the estimates assume nothing about that.")
+            raise MnarError("Every contact answered, so there is no tipping point to find.")
         goal = pd.Series(value or 0.0, table.index)
         if value is None:
             regressions = [part for part in self.parts if part.is_regression]
@@ -378,14 +450,24 @@ class Estimates(Result):
     ) -> TippingGrid:
         """Estimate the difference between two arms, if those who did not answer differ in each.
 
+        A shift is added to the outcomes of each arm's contacts who did not answer. It also applies
+        to unreachable units, and to uncontacted units that would not have answered, whose number is
+        estimated from the contacts. It does not apply to items that respondents skipped.
+
+        The estimates must be a regression of one outcome, without raking or a finite population
+        correction. Otherwise use `tipping_point`, whose figures differ somewhat because it uses the
+        fitted probabilities of answering and a fixed width of the interval.
+
         Parameters
         ----------
         arm : str
             The column of arms, which is in the estimates' formula.
         shifts : list of float, optional
-            How far they lie from those who answered, at the same covariates, in the outcome's
-            units. Each pair is tried. The default spans one standard deviation each way, or three
-            if that shows no tipping point, and for a binary outcome every share from 0 to 1.
+            From 2 to 201 differences between those who did not answer and those who did, at the
+            same covariates, in the outcome's units. Each pair is tried. The default spans one
+            standard deviation each way, or three if that shows no tipping point. For a binary
+            outcome a shift is in the proportion, such as 0.05 for five percentage points, and the
+            default covers every proportion from 0 to 1.
         quantity : str, optional
             Of three arms or more, the coefficient that is meant. The other arms get no shift.
         value : float, default 0
@@ -400,7 +482,9 @@ class Estimates(Result):
         if self._has_several_outcomes:
             names = [part.outcome for part in self.parts if part.is_regression] or self.outcomes
             if len(names) > 1:
-                raise ModelError(f"The grid is for one outcome. Choose it: .of({names[0]!r}).")
+                raise ModelError(
+                    f"tipping_grid() takes one outcome. Choose it first, as in .of({names[0]!r})."
+                )
             return self.of(names[0]).tipping_grid(arm, shifts, quantity=quantity, value=value)
         return compute_tipping_grid(
             self.parts[-1],
@@ -413,7 +497,7 @@ class Estimates(Result):
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot each estimate with its interval, and the two answers that ignore the follow-up.
+        """Plot each estimate with its interval, and the two estimates that ignore the follow-up.
 
         The means of several outcomes make a forest plot of their biases under missing at random.
         That and their coefficients are drawn in standard deviations of each outcome.
@@ -471,15 +555,37 @@ class Estimates(Result):
         return mark_if_provisional(f"{title}, with {100 * self.level:g}% intervals", self.notes)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each quantity, with the columns that `estimate` describes."""
+        """Return a row for each quantity.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Of several outcomes, the overall means come first, under the outcomes' names. Other rows
+            have labels such as ``cost: mean, sex = F`` or ``cost: arm[T.b]``. The columns are:
+
+            - `estimate`, `se`: the corrected estimate and its sandwich standard error.
+            - `low`, `high`: Student's interval with Satterthwaite's degrees of freedom, lengthened
+              on the side of the longer tail. A quantile has Woodruff's interval, which can have no
+              width if values are tied.
+            - `respondents`: the estimate from the stage-one respondents alone.
+            - `mar`: the estimate from stage one, adjusted as if outcomes were missing at random.
+            - `pvalue`: for a coefficient, one minus the level at which its interval reaches 0.
+            - `bias`, `bias_low`, `bias_high`: `mar` minus `estimate`, with its interval. A
+              quantile's bias has no interval.
+        """
         return self.table[[name for name in _SHOWN_COLUMNS if name in self.table]].copy()
 
     def brief(self) -> pd.DataFrame:
-        """Return the table as it is printed: narrower for complete data or several outcomes."""
+        """Return the table as it is printed, without the columns that do not fit or apply."""
         table = self.to_frame()
         if self.phases.follow_up is None:
-            return table.drop(columns=[*BIAS_COLUMNS, "respondents", "mar"], errors="ignore")
-        return table.drop(columns=["se", "respondents"]) if self._has_several_outcomes else table
+            table = table.drop(columns=[*BIAS_COLUMNS, "respondents", "mar"], errors="ignore")
+        elif self._has_several_outcomes:
+            table = table.drop(columns=["se", "respondents"])
+        return select_printed_columns(table)
+
+    def _list_key_sentences(self) -> list[str]:
+        return explain_table(self)
 
     def conclusion(self) -> str:
         """State the main estimates, their bias under MAR, and what they assume."""
@@ -506,8 +612,8 @@ def compute_estimates(
     probabilities = _read_quantiles(quantiles)
     if formula is not None and (group_columns or probabilities):
         raise ModelError(
-            "by= and quantiles= go with the mean, and not with a formula. Make two calls, or "
-            f"write the groups into the formula, as in '{source.study.model.outcome} ~ arm * sex'."
+            "by= and quantiles= cannot be combined with a formula. Make two calls, or write the "
+            f"groups into the formula, as in '{source.study.model.outcome} ~ arm * sex'."
         )
     phases = source if isinstance(source, Phases) else Phases.from_follow_up(source)
     estimator = _Estimator(
@@ -523,7 +629,8 @@ def compute_estimates(
         margins=build_raking_margins(phases, totals),
     )
     results = analyse_each_outcome(source, estimator.estimate_outcome, "estimate")
-    return Estimates(results.by_outcome, level, results.notes)
+    estimates = Estimates(results.by_outcome, level, results.notes)
+    return replace(estimates, notes=(*estimates.notes, *estimates._check_rows()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -604,68 +711,13 @@ def _read_quantiles(quantiles: Sequence[float] | float | None) -> list[float]:
 
 
 def _check_estimates(phases: Phases, parts: list[EstimateRows]) -> list[str]:
-    """Return the notes on one outcome's estimates that are absent or unreliable."""
-    notes: list[str] = []
-    for part in parts:
-        notes += _warn_of_absent_figures(part.table)
-        notes += _warn_of_small_effective_size(part)
-        notes += _describe_tied_quantiles(part)
-    notes += _warn_of_thin_categories(phases, parts)
+    """Return the notes on one outcome's raking categories and extreme values."""
+    notes: list[str] = [*_warn_of_thin_categories(phases, parts)]
     if phases.follow_up is not None:
         rows = np.flatnonzero(phases.covered & ~np.isnan(phases.known_outcomes))
         values = parts[0].target.model.to_response(phases.known_outcomes[rows])
-        notes += describe_extreme_values(phases.follow_up, rows, values, _EXTREME_VALUE_REMEDY)
+        notes += describe_extreme_values(phases.follow_up, rows, values)
     return notes
-
-
-def _warn_of_absent_figures(table: pd.DataFrame) -> list[Note]:
-    """Say why some rows have no estimate, and why others have no interval."""
-    lacks_estimate = np.isnan(table["estimate"].to_numpy())
-    lacks_interval = np.isnan(table["se"].to_numpy()) & ~lacks_estimate
-    messages = []
-    if lacks_estimate.any():
-        messages.append(
-            f"There is no corrected estimate for {format_list(table.index[lacks_estimate])}: no "
-            "outcome was recovered in a group on which it depends. Merge groups, recover more, or "
-            "see bounds()."
-        )
-    if lacks_interval.any():
-        messages.append(
-            f"There is no interval for {format_list(table.index[lacks_interval])}, because the "
-            "data cannot show its variance: it rests on a single cluster or unit, on strata with "
-            "one cluster each, or on outcomes that are all alike. Merge small groups."
-        )
-    return [warn(message) for message in messages]
-
-
-def _warn_of_small_effective_size(part: EstimateRows) -> list[Note]:
-    """Warn of the rows whose effective number of recovered outcomes is too small."""
-    effective_sizes = part.table["effective"]
-    small_sizes = effective_sizes[effective_sizes < MIN_EFFECTIVE_SIZE]
-    if small_sizes.empty:
-        return []
-    concerns_every_row = len(small_sizes) == len(effective_sizes)
-    subject = part.target if concerns_every_row else format_list(small_sizes.index)
-    message = (
-        f"For {subject}, the recovered outcomes count for as few as {small_sizes.min():.0f} drawn "
-        f"at random from a large population. With under {MIN_EFFECTIVE_SIZE}, an interval can "
-        "cover less often than stated, above all for a skewed or rare outcome. More answers, or a "
-        "design that is made for this estimate, would help."
-    )
-    return [warn(message)]
-
-
-def _describe_tied_quantiles(part: EstimateRows) -> list[str]:
-    """Explain the quantiles whose interval is a single value, because of ties in the outcome."""
-    table = part.table
-    is_tied = (table["low"] == table["high"]) & table.index.isin(part.quantile_labels)
-    if not is_tied.any():
-        return []
-    return [
-        f"The interval of {format_list(table.index[is_tied])} has no width, because many units "
-        "share that value. It says that no other value is plausible, and its standard error of 0 "
-        "has no meaning."
-    ]
 
 
 def _warn_of_thin_categories(phases: Phases, parts: list[EstimateRows]) -> list[Note]:
@@ -687,4 +739,4 @@ def _warn_of_thin_categories(phases: Phases, parts: list[EstimateRows]) -> list[
     if not leverage.name_thin_categories():
         return []
     cause = leverage.explain_thin_categories()
-    return [warn(f"The bias has no interval, for lack of respondents. {cause}")]
+    return [warn(f"The bias has no interval, because there are too few respondents. {cause}")]

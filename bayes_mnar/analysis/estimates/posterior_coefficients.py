@@ -25,13 +25,17 @@ from bayes_mnar.analysis.estimates.bias_model import (
 from bayes_mnar.analysis.estimates.estimate import Estimates, compute_estimates
 from bayes_mnar.analysis.estimates.posterior_summaries import (
     NEGLIGIBLE_BIAS_IN_SD,
+    PRINTED_HEADINGS,
+    PUBLISH_DESIGN_BASED,
     describe_priors,
+    find_prior_conflicts,
     format_probability,
     summarise_posterior,
     warn_of_heavy_tails,
     warn_of_prior_conflict,
 )
 from bayes_mnar.analysis.estimates.rows import EstimateRows, compute_unanswered_probability
+from bayes_mnar.analysis.estimates.wording import select_printed_columns
 from bayes_mnar.bayes.coefficients import (
     DIMENSIONS,
     CoefficientModel,
@@ -60,10 +64,25 @@ _SD_OF_LOGISTIC = np.pi / np.sqrt(3)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PosteriorCoefficients(Result):
-    """The posterior of each coefficient of a regression, and of its bias under MAR."""
+    """The posterior of each coefficient of a regression, and of its bias under MAR.
+
+    `posterior_estimate` returns it for a formula. Each term divides the units into groups by the
+    values of its covariates, with a numeric covariate cut at its median. Each group, such as each
+    arm, has its own psi and psi_unanswered. The intercept uses the groups of the first term.
+
+    - Terms with different covariates have separate models, so combine only the draws of one term.
+    - A term with over 8 groups, or with a group that has under 2 recovered outcomes, has no
+      posterior, and a warning says so.
+    - For a numeric covariate, the priors affect only the part of the slope's bias that shows
+      between its two halves. The rest comes from the follow-up alone.
+    - A logistic regression is linearised, which is rough if those who did not answer change the
+      proportion with a rare outcome by much.
+    """
 
     design_based: Estimates
+    """The result of `estimate` for the same formula."""
     models: tuple[CoefficientModel, ...]
+    """The model of each set of terms that share their covariates."""
     draws: dict[str, Floats]
     """By variable, of shape (draws, terms) or (draws, groups), in the order of the `models`."""
     within: pd.Series
@@ -111,10 +130,10 @@ class PosteriorCoefficients(Result):
         return table.assign(design_based=estimates["estimate"], mar=estimates["mar"])
 
     def tipping_point(self, value: object = None) -> NoReturn:
-        """Raise an error that names the design-based tipping points of a coefficient."""
+        """Raise an error: use ``tipping_point()`` or ``tipping_grid()`` of `estimate`."""
         raise MnarError(
-            "A coefficient's tipping points need no prior. Use tipping_point() or "
-            "tipping_grid(arm) of estimate(follow_up, formula=...)."
+            "A coefficient's tipping points do not depend on a prior. Call tipping_point() or "
+            "tipping_grid() on the result of estimate() with the same formula."
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -137,13 +156,21 @@ class PosteriorCoefficients(Result):
         return mark_if_provisional(title, self.notes)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each coefficient, labelled as in `estimate`."""
+        """Return a row for each coefficient, labelled as in `estimate`.
+
+        The columns are those of `PosteriorEstimates.to_frame` without `psi`, and `positive`, the
+        posterior probability that the coefficient is positive.
+        """
         return self.table.copy()
 
     def brief(self) -> pd.DataFrame:
         """Return the columns that are printed."""
         table = self.table.drop(columns=["sd", "bias_low", "bias_high", "within"])
-        return table.round({"negligible": 2, "positive": 3})
+        table = table.round({"negligible": 2, "positive": 3}).rename(columns=PRINTED_HEADINGS)
+        return select_printed_columns(table, optional=[["mar"], ["bias"]])
+
+    def _list_key_sentences(self) -> list[str]:
+        return [PUBLISH_DESIGN_BASED]
 
     def conclusion(self) -> str:
         """State the posterior of the first term that has one, and name the priors."""
@@ -154,8 +181,8 @@ class PosteriorCoefficients(Result):
         groups = next(model.groups for model in self.models if row.name in model.names)
         return (
             f"The coefficient of {row.name} is {coefficient}, and is positive with probability "
-            f"{format_probability(row['positive'])}. The answer under missing at random has a bias "
-            f"of {bias}. Each of the groups {format_list(groups.curves)} has its own psi. "
+            f"{format_probability(row['positive'])}. The estimate under missing at random has a "
+            f"bias of {bias}. Each of the groups {format_list(groups.curves)} has its own psi. "
             f"{describe_priors(groups, 'groups')}"
         )
 
@@ -174,7 +201,7 @@ def draw_coefficient_posterior(
     """Do the work of `posterior_estimate` for a formula."""
     if follow_up.has_several_outcomes:
         raise ModelError(
-            "The posterior of a regression is for one outcome, and this call has "
+            "The posterior of a regression takes one outcome, but this call has "
             f"{format_list(follow_up.outcomes)}. Name one on the left of the formula."
         )
     estimates = compute_estimates(follow_up, formula, link=link, level=level)
@@ -202,8 +229,10 @@ def draw_coefficient_posterior(
     notes += _describe_halved_covariates(part)
     if left_out:
         notes.append(warn(_explain_no_posterior(left_out)))
+    conflicts = []
     for model, model_draws in zip(models, draws_by_model, strict=True):
-        notes += warn_of_prior_conflict(model.groups, model_draws["psi"])
+        conflicts += find_prior_conflicts(model.groups, model_draws["psi"])
+    notes += warn_of_prior_conflict(conflicts)
     notes += warn_of_heavy_tails(list_coordinates(models)["term"], draws["coefficient"])
     return PosteriorCoefficients(estimates, tuple(models), draws, within, tuple(notes))
 
@@ -234,9 +263,9 @@ def _describe_halved_covariates(part: EstimateRows) -> list[str]:
 
 def _explain_no_posterior(names: list[str]) -> str:
     return (
-        f"There is no posterior for {format_list(names)}: its term has over {_MAX_GROUPS} groups, "
-        "or one of them has too few known outcomes for a standard error. Merge small groups, or "
-        "use estimate."
+        f"A term has no posterior if it has over {_MAX_GROUPS} groups, or a group with too few "
+        f"known outcomes. That applies to {format_list(names)}. Merge small groups, or use "
+        "estimate()."
     )
 
 

@@ -20,13 +20,17 @@ from bayes_mnar.analysis.estimates.estimate import choose_outcomes
 from bayes_mnar.analysis.estimates.posterior_coefficients import draw_coefficient_posterior
 from bayes_mnar.analysis.estimates.posterior_summaries import (
     NEGLIGIBLE_BIAS_IN_SD,
+    PRINTED_HEADINGS,
+    PUBLISH_DESIGN_BASED,
     describe_priors,
+    find_prior_conflicts,
     format_probability,
     summarise_posterior,
     warn_of_heavy_tails,
     warn_of_prior_conflict,
 )
 from bayes_mnar.analysis.estimates.psi_tipping_points import TippingPoints, find_tipping_points
+from bayes_mnar.analysis.estimates.wording import select_printed_columns
 from bayes_mnar.analysis.phases import resolve_follow_up
 from bayes_mnar.bayes.bias import BiasModel
 from bayes_mnar.bayes.compat import pymc_session
@@ -60,8 +64,10 @@ def posterior_estimate(
 ) -> Any:
     """Combine the design-based estimate of each mean or coefficient with a prior on its bias.
 
-    The likelihood is that of `estimate`, so it allows for surveys and waves. A small follow-up's
-    correction is drawn towards none, and a large one's is left as it is.
+    The likelihood is that of `estimate`, so it allows for survey designs and waves, and covers the
+    same units. The correction from a small follow-up is shrunk towards 0, and that from a large one
+    is hardly changed. Report the design-based estimate beside it: if the bias is large and few
+    outcomes were recovered, the posterior corrects too little and its coverage is too low.
 
     Parameters
     ----------
@@ -70,16 +76,20 @@ def posterior_estimate(
     recovered : pandas.DataFrame, optional
         For a plan, the id and outcome columns.
     prior : "empirical", Prior or dict, default "empirical"
-        For psi as the follow-up sees it: the log odds of being missing, per unit of the outcome,
-        between the respondents and those who would answer a follow-up. Outcomes with the
-        empirical prior share its scale. A dict gives priors by outcome, and the rest the empirical.
+        The prior on psi: the log odds of being missing per unit of the outcome, comparing the
+        nonrespondents who would answer a follow-up with the respondents. Outcomes with the
+        empirical prior share its scale. A dict gives priors by outcome, and the outcomes that it
+        does not name get the empirical prior.
     unanswered : "empirical", "centred", Prior or dict, optional
-        For the log odds that a contact does not answer, per unit of the outcome. No data estimate
-        it. "centred" is the empirical prior, moved to the psi that was found. The default fixes
-        it at 0, as `estimate` does. Outcomes that a dict does not name get the empirical prior.
+        The prior on the log odds that a contact does not answer or is unreachable, per unit of the
+        outcome. No data inform it, so its uncertainty remains however many units are contacted.
+        ``"centred"`` is the empirical prior, centred on the estimated psi. The default fixes it at
+        0, as `estimate` does. Outcomes that a dict does not name get the empirical prior.
     negligible : float or dict, optional
         The largest bias that does not matter, in the outcome's units. The default is 0.05
-        standard deviations of the known outcomes. With a formula, a dict is by coefficient.
+        standard deviations of the known outcomes. With a formula, a dict is by coefficient, and
+        the default is that difference between the two values of a binary term, or over two standard
+        deviations of any other term. For log odds, the outcome's standard deviation is 1.81.
     outcomes, data : optional
         As in `estimate`.
     level : float, default 0.95
@@ -94,9 +104,25 @@ def posterior_estimate(
     -------
     PosteriorEstimates or PosteriorCoefficients
         A row for each outcome or coefficient, with the posterior mean `estimate`, `sd`, `low` and
-        `high`, the answers `design_based` and under `mar`, the latter's `bias`, and the probability
-        that this is `negligible`. A coefficient has the probability that it is `positive` too. The
-        draws are in `idata`, and the model in `pymc_model`.
+        `high`, the estimates `design_based` and under `mar`, the latter's `bias`, and the
+        probability that this is `negligible`. A coefficient has the probability that it is
+        `positive` too. The draws are in `idata`, and the model in `pymc_model`.
+
+    Notes
+    -----
+    Both priors are on the log odds, given the covariates, whatever the link of the missingness
+    model. If the formula transforms the outcome, they are per unit of the transformed outcome.
+
+    - There are 10,000 independent draws, and nothing is compiled.
+    - With few recovered outcomes, skewness or few clusters, each standard error is enlarged until a
+      normal 95% interval is as long as that of `estimate` after a single wave.
+    - A posterior needs no allowance for interim analyses.
+    - The bias from counting ineligible units is not shrunk.
+    - A warning says if the posterior lies over 3 standard errors from the estimated bias, or if a
+      few extreme draws dominate its mean and standard deviation.
+    - Each category of an unordered outcome has its own psi, so the proportions need not add up
+      to 1.
+    - Groups, quantiles, raking and censored outcomes are not supported. Use `estimate` for them.
 
     Examples
     --------
@@ -112,7 +138,7 @@ def posterior_estimate(
     level = require_proportion("level", level)
     named_outcomes = choose_outcomes(formula, outcomes)
     follow_up = select_outcomes(resolve_follow_up(plan, recovered, data), named_outcomes)
-    follow_up.require_uncensored("posterior_estimate")
+    follow_up.require_uncensored("posterior_estimate()")
     if formula is not None:
         return draw_coefficient_posterior(
             follow_up,
@@ -133,10 +159,12 @@ def posterior_estimate(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PosteriorEstimates(Result):
-    """The posterior of each outcome's mean, and of the bias of its answer under MAR."""
+    """The posterior of each outcome's mean and of its bias under MAR, from `posterior_estimate`."""
 
     data: BiasData
+    """The design-based estimates that form the likelihood."""
     model: BiasModel
+    """The model, with its priors."""
     draws: dict[str, Floats]
     """By variable, of shape (draws, outcomes)."""
     within: Floats
@@ -178,14 +206,16 @@ class PosteriorEstimates(Result):
         return pd.DataFrame(columns, list(self.model.curves)).reindex(list(self.outcomes))
 
     def tipping_point(self, value: float | Mapping[str, float] | None = None) -> TippingPoints:
-        """Find the psi of those who did not answer at which the test and the estimate would turn.
+        """Find the psi of not answering at which the test and the estimate change their conclusion.
+
+        The points do not depend on a prior. It is an error if every contact answered.
 
         Parameters
         ----------
         value : float or dict, optional
-            The value that an end of the design-based interval is to reach, or one by outcome.
-            By default the interval of the bias is to reach 0. That allows for the error which the
-            answer under missing at random shares with the estimate, and a stated value does not.
+            The value that an end of the design-based interval is to reach, or one by outcome. By
+            default the interval of the bias is to reach 0. That allows for the sampling error which
+            the estimate under MAR shares with the corrected one, and a specified value does not.
 
         Returns
         -------
@@ -221,14 +251,34 @@ class PosteriorEstimates(Result):
         return mark_if_provisional(title, self.notes)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each outcome, labelled as in `estimate`."""
+        """Return a row for each outcome, labelled as in `estimate`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are:
+
+            - `estimate`, `sd`, `low`, `high`: the posterior mean, standard deviation and
+              equal-tailed interval.
+            - `design_based`, `mar`: the columns `estimate` and `mar` of the function `estimate`.
+            - `bias`, `bias_low`, `bias_high`: the bias of assuming MAR, including the part due to
+              those who did not answer. It is the mean error over samples, and so differs from `mar`
+              minus `estimate` by the sampling error that the follow-up reveals.
+            - `within`, `negligible`: the largest negligible bias, and the posterior probability
+              that the bias is no larger in size.
+            - `psi`: the posterior median of psi.
+        """
         labels = self.outcomes if len(self.outcomes) > 1 else ["mean"]
         return self.table.set_axis(pd.Index(labels, name="quantity"))
 
     def brief(self) -> pd.DataFrame:
         """Return the columns that are printed."""
         table = self.to_frame().drop(columns=["sd", "bias_low", "bias_high", "psi"])
-        return table.round({"negligible": 2})
+        table = table.round({"negligible": 2}).rename(columns=PRINTED_HEADINGS)
+        return select_printed_columns(table, optional=[["mar"], ["bias"]])
+
+    def _list_key_sentences(self) -> list[str]:
+        return [PUBLISH_DESIGN_BASED]
 
     def conclusion(self) -> str:
         """Say how likely the bias under MAR is to be negligible, and under which priors."""
@@ -242,8 +292,8 @@ class PosteriorEstimates(Result):
         mean = format_estimate(row["estimate"], row["low"], row["high"])
         bias = format_estimate(row["bias"], row["bias_low"], row["bias_high"])
         return (
-            f"The {self._first_mean_name} is {mean}. The answer under missing at random has a bias "
-            f"of {bias}, which is within {format_number(row['within'])} of 0 with probability "
+            f"The {self._first_mean_name} is {mean}. The estimate under missing at random has a "
+            f"bias of {bias}, which is within {format_number(row['within'])} of 0 with probability "
             f"{format_probability(row['negligible'])}."
         )
 
@@ -256,8 +306,8 @@ class PosteriorEstimates(Result):
         )
         probably_biased = probabilities.index[probabilities < 0.5]
         if len(probably_biased):
-            text += f" It is more likely than not to matter for {format_list(probably_biased)}."
-        return f"{text} A bias counts as negligible up to the size in the column within."
+            text += f" The bias is probably not negligible for {format_list(probably_biased)}."
+        return f"{text} A bias is negligible if its size is at most the tolerance."
 
 
 def draw_posterior(
@@ -271,7 +321,7 @@ def draw_posterior(
     negligible_sizes = _read_negligible_sizes(data, negligible)
     draws = model.draw(_make_posterior_rng(data.follow_up, seed))
     warnings = [
-        *warn_of_prior_conflict(model, draws["psi"]),
+        *warn_of_prior_conflict(find_prior_conflicts(model, draws["psi"])),
         *warn_of_heavy_tails(list(model.curves), draws["mean"]),
     ]
     return PosteriorEstimates(data, model, draws, negligible_sizes, (*notes, *warnings))

@@ -11,6 +11,14 @@ from bayes_mnar.numerics.compiled import Floats
 
 NEGLIGIBLE_BIAS_IN_SD = 0.05
 """By default a bias is negligible within this share of the known outcomes' standard deviation."""
+PRINTED_HEADINGS = {
+    "design_based": "design-based",
+    "within": "tolerance",
+    "negligible": "Pr(bias negligible)",
+    "positive": "Pr(positive)",
+}
+"""The printed names of the columns whose own names do not explain them."""
+PUBLISH_DESIGN_BASED = "Report the design-based estimate as well, since it needs no prior."
 _CONFLICT_IN_SE = 3.0
 """A posterior that lies so many standard errors from the estimated bias gets a warning."""
 _MAX_SD_PER_INTERVAL_LENGTH = 0.6
@@ -22,7 +30,7 @@ def summarise_posterior(
 ) -> dict[str, Floats]:
     """Return the columns of the table, from draws of shape (draws, quantities).
 
-    `answers` has two rows: the design-based estimates, and the answers under MAR. A bias is
+    `answers` has two rows: the design-based estimates, and the estimates under MAR. A bias is
     negligible if its size is at most `within`.
     """
     tail = (1 - level) / 2
@@ -44,8 +52,8 @@ def summarise_posterior(
     }
 
 
-def warn_of_prior_conflict(model: BiasModel, psi_draws: Floats) -> list[str]:
-    """Warn where the bias at the posterior median of psi lies far from the estimated bias."""
+def find_prior_conflicts(model: BiasModel, psi_draws: Floats) -> list[str]:
+    """Name the outcomes or groups whose bias at the median psi lies far from the estimated bias."""
     median_psi = np.median(psi_draws, axis=0)
     implied_bias = [
         curve.compute_bias(psi)
@@ -54,13 +62,17 @@ def warn_of_prior_conflict(model: BiasModel, psi_draws: Floats) -> list[str]:
     distance_in_se = np.abs(model.estimated_bias - implied_bias) / np.sqrt(
         np.diag(model.bias_covariance)
     )
-    outcomes = list(compress(model.curves, distance_in_se > _CONFLICT_IN_SE))
-    if not outcomes:
+    return list(compress(model.curves, distance_in_se > _CONFLICT_IN_SE))
+
+
+def warn_of_prior_conflict(names: Sequence[str]) -> list[str]:
+    """Warn that the prior conflicts with the follow-up of these outcomes or groups, if any."""
+    if not names:
         return []
     message = (
-        f"The prior conflicts with the follow-up of {format_list(outcomes)}: the posterior lies "
-        f"over {_CONFLICT_IN_SE:g} standard errors from the bias that was found. Check the prior's "
-        "units, or rely on the design-based estimate."
+        "The prior conflicts with the follow-up: the posterior lies over "
+        f"{_CONFLICT_IN_SE:g} standard errors from the estimated bias. That applies to "
+        f"{format_list(names)}. Check the prior's units, or rely on the design-based estimate."
     )
     return [warn(message)]
 
@@ -72,10 +84,9 @@ def warn_of_heavy_tails(names: Sequence[str], draws: Floats) -> list[str]:
     if not has_heavy_tails.any():
         return []
     message = (
-        "A few extreme draws decide the posterior's mean and sd for "
-        f"{format_list(compress(names, has_heavy_tails))}, as under a Cauchy prior for those who "
-        "did not answer. The interval is sound. Quote it with the median of the draws in idata, or "
-        "use a prior with lighter tails."
+        "A few extreme draws dominate the posterior mean and standard deviation, although the "
+        f"interval is reliable. That applies to {format_list(compress(names, has_heavy_tails))}. "
+        "Report the median of the draws in idata, or give unanswered= a prior with lighter tails."
     )
     return [warn(message)]
 
@@ -88,10 +99,10 @@ def describe_priors(model: BiasModel, members: str) -> str:
     if any(model.unanswered_priors):
         if any(curve.unanswered_share for curve in model.curves.values()):
             name = _name_priors(model.unanswered_priors)
-            text += f" That of not answering the follow-up is {name}."
+            text += f" The prior on the psi of not answering the follow-up is {name}."
         else:
             text += " Every contact answered."
-    return f"{text} Publish the design-based estimate beside this, since it needs no prior."
+    return f"{text} {PUBLISH_DESIGN_BASED}"
 
 
 def format_probability(probability: float) -> str:
@@ -109,5 +120,5 @@ def _name_priors(beliefs: tuple[Belief | None, ...]) -> str:
         return "as given for each outcome"
     belief = beliefs[0]
     if belief == CENTRED:
-        return "the empirical one, centred on the psi that was found"
+        return "the empirical one, centred on the estimated psi"
     return "the empirical one" if isinstance(belief, str) else repr(belief)

@@ -24,9 +24,16 @@ from bayes_mnar.numerics.compiled import Floats
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TippingPoints(Result):
-    """The psi nearest to 0 at which each outcome's test, and its estimate, would turn."""
+    """The tipping points of each outcome's test and estimate, on the scale of psi.
+
+    `PosteriorEstimates.tipping_point` returns it. Each point is the psi of not answering the
+    follow-up, nearest to 0, at which a conclusion changes. If a proportion a of the contacts
+    answer, the delta of `MnarTest.tipping_point` is about ``-(1 - a) psi``, and the shift of
+    `Estimates.tipping_point` is about ``psi Var(y | x)``.
+    """
 
     table: pd.DataFrame
+    """The figures, as `to_frame` returns them."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -35,30 +42,41 @@ class TippingPoints(Result):
         return "Tipping points, in log odds of not answering the follow-up per unit of the outcome"
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each outcome's test, and one for its estimate."""
+        """Return a row for each outcome's test, and one for its estimate.
+
+        The columns are the `value` that the estimate's interval is to reach, the tipping point
+        `psi`, the same `per_sd` (for one residual standard deviation of the outcome), and the
+        empirical prior's `probability` beyond the point, on the same side of 0.
+        """
         return self.table.copy()
 
     def brief(self) -> pd.DataFrame:
-        """Return the table with its probabilities rounded."""
-        return self.table.round({"probability": 3})
+        """Return the table as it is printed."""
+        headings = {
+            "value": "value to reach",
+            "per_sd": "psi per sd",
+            "probability": "prior probability beyond",
+        }
+        return self.table.round({"probability": 3}).rename(columns=headings)
 
     def conclusion(self) -> str:
-        """Name the result that turns first, and say what turning means."""
+        """Name the most sensitive result, and say what a tipping point is."""
         if self.table["psi"].notna().any():
             row = self.table.iloc[int(np.nanargmin(self.table["per_sd"].abs()))]
             outcome, result = row.name
             odds_ratio = np.exp(row["per_sd"])
             text = (
-                f"The first to turn is the {result} of {outcome}, if one residual standard "
-                f"deviation more of it multiplies the odds of not answering by {odds_ratio:.3g}."
+                f"The most sensitive result is the {result} of {outcome}, whose conclusion changes "
+                "if a rise of one residual standard deviation multiplies the odds of not answering "
+                f"by {odds_ratio:.3g}."
             )
         else:
             text = "No psi in the range searched changes a conclusion."
         return (
-            f"{text} The test turns where its verdict changes. The estimate turns where an end of "
-            "its design-based interval reaches a value that you state, or else where the interval "
-            "of its bias reaches 0. The probability is that of a psi beyond the point, on the same "
-            "side, under the empirical prior."
+            f"{text} The test's tipping point is where its verdict changes. The estimate's is "
+            "where an end of its design-based interval reaches the value that you specify, or by "
+            "default where the interval of its bias reaches 0. The probability is that of a psi "
+            "beyond the point, on the same side of 0, under the empirical prior."
         )
 
 
@@ -69,13 +87,13 @@ def find_tipping_points(data: BiasData, value: float | Mapping[str, float] | Non
     who did not answer that would bring that shift.
     """
     if data.all_answered:
-        raise MnarError("Every contact answered, so the results assume nothing about that.")
+        raise MnarError("Every contact answered, so there is no tipping point to find.")
     rows = {}
     notes: list[str] = []
     goals = data.expand_by_outcome(value, None)
     for (outcome, curve), bias, goal in zip(data.curves.items(), data.bias, goals, strict=True):
         if goal is not None and not (isinstance(goal, Real) and np.isfinite(float(goal))):
-            raise MnarError(f"The value to reach must be a number, not {goal!r}.")
+            raise MnarError(f"value= must be a number, not {goal!r}.")
         if not curve.unanswered_share:
             continue
         estimate = data.design_based.of(outcome).table.iloc[0]
@@ -99,7 +117,7 @@ def find_tipping_points(data: BiasData, value: float | Mapping[str, float] | Non
     if table["psi"].hasnans:
         notes.append("An empty row has no tipping point in the range searched.")
     if len(data.follow_up.outcomes) > 1:
-        notes.append("Each outcome's test is its own, with no allowance for the other outcomes.")
+        notes.append("Each outcome is tested alone, with no allowance for the other outcomes.")
     return TippingPoints(table, tuple(notes))
 
 

@@ -46,8 +46,8 @@ class TracedCohort:
         sample = self.phases.build_mean_sample()
         if sample.in_second_phase.any() and len(sample.eligible_drawn) < 2:
             raise DataError(
-                f"{len(sample.eligible_drawn)} traced patients cannot stand for the lost. An "
-                "estimate needs at least 2, and a trustworthy interval many more."
+                f"Too few lost patients were traced ({len(sample.eligible_drawn)}). An estimate "
+                "needs at least 2, and a reliable interval needs many more. Trace more patients."
             )
         if sample.margins:
             sample.raked.leverage.require_variance()
@@ -115,7 +115,7 @@ class Risk(NamedTuple):
 
     corrected: Linearised
     bias: Linearised
-    """The risk under missing at random, less the corrected one."""
+    """The risk under missing at random, minus the corrected one."""
     respondents: float
     mar: float
     per_shift: float

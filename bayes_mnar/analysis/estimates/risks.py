@@ -14,14 +14,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.analysis.caveats import (
-    MIN_EFFECTIVE_SIZE,
     describe_ineligible_contacts,
     warn_of_incomplete_coverage,
+    warn_of_small_effective_size,
     warn_of_unreachable_units,
 )
 from bayes_mnar.analysis.each_outcome import mark_if_provisional, read_column_names
 from bayes_mnar.analysis.estimates.risk_rows import GroupRisks, Risk, TracedCohort, subtract_risks
 from bayes_mnar.analysis.estimates.rows import BIAS_COLUMNS, describe_codes, form_groups
+from bayes_mnar.analysis.estimates.wording import select_printed_columns
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.totals import PopulationTotals, build_raking_margins, describe_raking
 from bayes_mnar.analysis.wave_information import (
@@ -50,6 +51,11 @@ _SHOWN_COLUMNS = (
 _N_BAND_TIMES = 25
 _N_COUNTED_TIMES = 6
 _MAX_PLOTTED_GROUPS = 6
+_MAX_ROWS_NAMED = 4
+_COLUMNS_MEANING = (
+    "The column mar assumes that loss is noninformative given the covariates, and bias is mar "
+    "minus the estimate."
+)
 
 
 class _Row(NamedTuple):
@@ -64,14 +70,23 @@ class _Row(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RiskEstimates(Result):
-    """Risks corrected by tracing, beside those that censor the lost at their last visit."""
+    """Risks corrected by tracing, beside those that censor lost patients at their last visit.
+
+    `estimate` returns it for a censored outcome. The corrected risk is the weighted Aalen-Johansen
+    estimate, which without competing events is one minus Kaplan and Meier's. Each competing event
+    has its own rows. The risks assume that patients who were not found fared like those who were,
+    given the covariates and the last visit, and that the planned end of follow-up does not depend
+    on the outcome.
+    """
 
     groups: Mapping[str, GroupRisks]
     """The whole cohort, and then any groups by their labels."""
     rows: Mapping[str, _Row]
+    """The time, the event and the groups of each row, by its label."""
     table: pd.DataFrame
     """`to_frame` with the columns that it does not show, such as `bias_se`."""
     level: float
+    """The confidence level of the intervals."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -184,12 +199,12 @@ class RiskEstimates(Result):
         return PlottedCurve(corrected.loc[:end], band[["low", "high"]], censored, at_risk)
 
     def tipping_point(self, value: float | None = None) -> pd.DataFrame:
-        """Find what the lost who could not be traced must be like, to bring each risk to a value.
+        """Find how far the risk of patients not found must differ to bring each risk to a value.
 
         Parameters
         ----------
         value : float, optional
-            The value to reach. The default is 0 for a difference, and for a risk its answer under
+            The value to reach. The default is 0 for a difference, and for a risk its estimate under
             missing at random.
 
         Returns
@@ -202,7 +217,7 @@ class RiskEstimates(Result):
         """
         table = self.table[self.table["per_shift"] > 0]
         if table.empty:
-            raise MnarError("Every patient sought was found, so the risks assume nothing of that.")
+            raise MnarError("Every patient sought was found, so there is no tipping point to find.")
         rows = [self.rows[label] for label in table.index]
         is_difference = np.array([row.reference is not None for row in rows])
         goal = table["mar"].mask(is_difference, 0.0) if value is None else value + 0 * table["time"]
@@ -241,30 +256,47 @@ class RiskEstimates(Result):
         return mark_if_provisional(f"{title}, with {100 * self.level:g}% intervals", self.notes)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each risk and each difference, with the columns of `estimate`."""
+        """Return a row for each risk, and for each group's difference from the first group.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are:
+
+            - `estimate`, `se`, `low`, `high`: the risk corrected by tracing.
+            - `respondents`: the usual risk, which censors lost patients at their last visit.
+            - `mar`: the same, weighted for the dependence of loss on the covariates.
+            - `pvalue`: for a difference, the p-value of no difference.
+            - `bias`, `bias_low`, `bias_high`: `mar` minus `estimate`, with an interval that takes
+              the weights of `mar` as known.
+            - `time`: the time that the risk refers to.
+        """
         return self.table.filter(_SHOWN_COLUMNS).copy()
 
     def brief(self) -> pd.DataFrame:
-        """Return the table as it is printed: narrower if nobody was lost."""
+        """Return the table as it is printed, without the columns that do not fit or apply."""
         table = self.to_frame().drop(columns="time")
         if self.cohort.phases.follow_up is None:
-            return table.drop(columns=[*BIAS_COLUMNS, "respondents", "mar"], errors="ignore")
-        return table
+            table = table.drop(columns=[*BIAS_COLUMNS, "respondents", "mar"], errors="ignore")
+        return select_printed_columns(table)
+
+    def _list_key_sentences(self) -> list[str]:
+        return [] if self.cohort.phases.follow_up is None else [_COLUMNS_MEANING]
 
     def conclusion(self) -> str:
-        """State the risk by the last time, and what the answers without tracing would be."""
+        """State the risk by the last time, and what the estimates without tracing would be."""
         row = self.primary_rows.iloc[-1].map(lambda value: format_number(value, digits=3))
         text = (
-            f"The risk of {self.cohort.timing.name_event(EVENT)} by {self.times[-1]:g} is "
+            f"The risk of {self.cohort.timing.name_event(EVENT)} by time {self.times[-1]:g} is "
             f"{format_estimate(row['estimate'], row['low'], row['high'])}."
         )
         if self.cohort.phases.follow_up is None:
             return text
         bias = format_estimate(row["bias"], row["bias_low"], row["bias_high"])
         return (
-            f"{text} Censoring the lost at their last visit gives {row['respondents']} (column "
-            f"respondents), and {row['mar']} with weights for the covariates (column mar). The "
-            f"bias of the latter is {bias}."
+            f"{text} Censoring lost patients at their last visit gives {row['respondents']} "
+            f"(column respondents). Weighting for the covariates as well gives {row['mar']}, with "
+            f"a bias of {bias}. {_COLUMNS_MEANING}"
         )
 
 
@@ -283,7 +315,7 @@ def estimate_risks(
     cohort = TracedCohort(phases)
     stated_times = read_times(times) or (follow_up.times if follow_up else None)
     if not stated_times:
-        raise ModelError("Say by which times the risk is wanted, as in times=[2, 5] (--times 2,5).")
+        raise ModelError("Give the times by which to estimate the risk, as in times=[2, 5].")
     cohort.timing.require_within_follow_up(stated_times)
 
     notes = [
@@ -372,50 +404,41 @@ def _explain_absent_figures(
     groups: Mapping[str, GroupRisks], rows: Mapping[str, _Row], table: pd.DataFrame
 ) -> list[Note]:
     """Name the cause for each risk that has no estimate or no interval."""
-    labels_by_cause: dict[str, list[str]] = {}
+    labels_by_cause: dict[tuple[str, str], list[str]] = {}
     for label, row in rows.items():
         if row.reference is not None or not np.isnan(table.at[label, "se"]):
             continue
         group = groups[row.group]
         if row.time > group.longest_time:
-            cause = "no estimate: the time lies beyond the group's follow-up. Take an earlier one"
+            cause = "no estimate, because the time lies beyond the group's follow-up"
+            remedy = "Choose an earlier time."
         elif group.lacks_traced_patients(row.time):
             cause = (
-                "no corrected estimate: none of the group's patients who were lost by then was "
-                "traced. Merge groups, or trace more"
+                "no corrected estimate, because no patient lost from the group by then was traced"
             )
+            remedy = "Merge groups, or trace more patients."
         elif table.at[label, "estimate"] == 0:
-            cause = (
-                "no interval: the group has no events by then. Merge groups, or take a later time."
-                f"{group.cohort.timing.describe_unit()}"
-            )
+            cause = "no interval, because the group has no events by then"
+            remedy = f"Merge groups, or choose a later time.{group.cohort.timing.describe_unit()}"
         else:
-            cause = (
-                "no interval: the data cannot show its variance, since it rests on one cluster or "
-                "nobody is left at risk. Merge groups, or take an earlier time"
-            )
-        labels_by_cause.setdefault(cause.removesuffix("."), []).append(label)
-    return [
-        warn(f"For {format_list(labels)} there is {cause}.")
-        for cause, labels in labels_by_cause.items()
-    ]
+            cause = "no interval, because the group lies in one cluster or nobody is left at risk"
+            remedy = "Merge groups, or choose an earlier time."
+        labels_by_cause.setdefault((cause, remedy), []).append(label)
+
+    notes = []
+    for (cause, remedy), labels in labels_by_cause.items():
+        listing = format_list(labels, _MAX_ROWS_NAMED)
+        notes.append(warn(f"Some risks have {cause}. That applies to {listing}. {remedy}"))
+    return notes
 
 
 def _warn_of_small_effective_size(
     groups: Mapping[str, GroupRisks], rows: Mapping[str, _Row], table: pd.DataFrame
-) -> list[Note]:
-    """Warn of the risks of the event of interest that rest on few traced patients."""
+) -> list[str]:
+    """Warn of the risks of the event of interest that are based on few traced patients."""
     sizes = {
         label: groups[row.group].compute_effective_size(row.time)
         for label, row in rows.items()
         if row.event == EVENT and row.reference is None and not np.isnan(table.at[label, "se"])
     }
-    small = {label: size for label, size in sizes.items() if size < MIN_EFFECTIVE_SIZE}
-    if not small:
-        return []
-    message = (
-        f"For {format_list(small)}, the effective number of traced patients is as low as "
-        f"{min(small.values()):.0f}. With under {MIN_EFFECTIVE_SIZE}, an interval can cover less "
-        "often than stated."
-    )
-    return [warn(message)]
+    return warn_of_small_effective_size(sizes)

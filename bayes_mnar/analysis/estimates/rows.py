@@ -1,7 +1,7 @@
 """One outcome's rows in the table of estimates: means and quantiles, or coefficients.
 
-Each row has three answers: the estimate from the double sample, the one from the respondents alone,
-and the one that assumes MAR. The bias is the answer under MAR less the estimate.
+Each row has three estimates: from the double sample, from the respondents alone, and under MAR.
+The bias is the estimate under MAR minus the first.
 
 A mean is computed as the one coefficient of a regression on its group's indicator. Matrices of
 terms have the shape (terms, units). An `influence` has the same shape, and holds the derivative of
@@ -52,7 +52,7 @@ _NEGLIGIBLE_INFLUENCE = 0.01
 
 
 class EstimateAndBias(NamedTuple):
-    """Some estimates, and how far the answers under MAR lie from them, each with its errors."""
+    """Some estimates, and their biases under MAR, each with its errors."""
 
     estimate: Linearised
     bias: Linearised
@@ -75,6 +75,8 @@ class EstimateRows(NamedTuple):
     """The labels of the rows that are quantiles."""
     transformed_mean_label: str | None = None
     """The label of the row with the mean of the transformed outcome, if there is one."""
+    truncated_labels: tuple[str, ...] = ()
+    """The labels of the quantiles whose interval ends at the most extreme known value."""
 
     @property
     def outcome(self) -> str:
@@ -195,12 +197,13 @@ def estimate_means(
     everyone = np.ones(len(phases.study))
     tables: list[pd.DataFrame] = []
     quantile_labels: list[str] = []
+    truncated_labels: list[str] = []
 
     def add_rows(domain: _Domain) -> None:
         label = f"mean{domain.suffix}"
         tables.append(_tabulate(phases, domain.samples, domain.indicator[None], [label], level))
         if quantiles:
-            quantile_rows = _tabulate_quantiles(phases, domain, quantiles, level, notes)
+            quantile_rows = _tabulate_quantiles(phases, domain, quantiles, level, truncated_labels)
             tables.append(quantile_rows)
             quantile_labels.extend(quantile_rows.index)
 
@@ -223,7 +226,14 @@ def estimate_means(
     if model.family == "bernoulli":
         _clip_intervals_to_shares(table)
     return EstimateRows(
-        phases, target, table, None, phases.covered, tuple(quantile_labels), transformed_label
+        phases,
+        target,
+        table,
+        terms=None,
+        is_included=phases.covered,
+        quantile_labels=tuple(quantile_labels),
+        transformed_mean_label=transformed_label,
+        truncated_labels=tuple(truncated_labels),
     )
 
 
@@ -242,8 +252,8 @@ def estimate_coefficients(
             )
     if any(NOT_RECORDED in name for name in names):
         notes.append(
-            f"Gaps in the covariates are a value of their own, '{NOT_RECORDED}'. So these are not "
-            "the coefficients of a regression on the unrecorded values."
+            f"Missing covariate values form a category of their own, '{NOT_RECORDED}'. So the "
+            "coefficients are not those of a regression on the true, unrecorded values."
         )
     notes += describe_codes(phases, target.model.covariates, in_regression=True)
     samples = _build_samples(phases, target, terms, is_included)
@@ -284,15 +294,19 @@ def build_design_matrix(
     model = target.model
     covariates = phases.select_columns(model.covariates)
     is_complete = np.ones(len(covariates), dtype=bool)
+    counts = []
     for name, column in covariates.items():
         values = pd.Series(columns.read_covariate(column, categorical=name in model.categorical))
         is_unusable = columns.mark_unusable(values, model)
         if is_unusable.any():
             is_complete &= ~is_unusable
-            n_rows = is_unusable.sum()
-            notes.append(
-                warn(f"{n_rows:,} rows have no {name!r}. The regression is for the others.")
-            )
+            counts.append(f"{is_unusable.sum():,} rows have no {name!r}")
+    if counts:
+        message = (
+            "The regression leaves out rows with missing covariate values. "
+            f"{', and '.join(counts)}. To include them, give the model gaps='keep'."
+        )
+        notes.append(warn(message))
 
     is_included = is_complete & is_covered
     frame = columns.read_covariate_frame(covariates[is_included], model)
@@ -320,8 +334,8 @@ def _build_samples(
     corrected = phases.build_double_sample(target.model, terms, is_included, groups)
     if (corrected.in_second_phase & is_included).any() and len(corrected.eligible_drawn) < 2:
         raise DataError(
-            f"{len(corrected.eligible_drawn)} recovered outcomes cannot stand for the missing "
-            "ones. An estimate needs at least 2, and a trustworthy interval many more."
+            f"Too few outcomes were recovered ({len(corrected.eligible_drawn)}). An estimate needs "
+            "at least 2, and a reliable interval needs many more. Recover more outcomes."
         )
     if corrected.margins:
         corrected.raked.leverage.require_variance()
@@ -358,7 +372,7 @@ def form_groups(phases: Phases, by: list[str], notes: list[str]) -> _Groups:
         # A crossed code is the cell so far times the number of categories, plus the category.
         crossed_codes = codes * len(categories) + values.cat.codes.to_numpy()
         codes, distinct_codes = pd.factorize(crossed_codes, sort=True)
-        remedy = "Cut a number into bands first, or use it in a formula."
+        remedy = "Cut a numeric column into bands first, or use it in a formula."
         require_within(len(distinct_codes), _MAX_GROUPS, "groups", remedy)
         conditions_by_cell = [
             [*conditions_by_cell[cell], f"{name} = {categories[category]}"]
@@ -370,8 +384,8 @@ def form_groups(phases: Phases, by: list[str], notes: list[str]) -> _Groups:
     has_estimate = np.bincount(codes, is_known, len(labels)) >= 2
     if not has_estimate.all():
         message = (
-            f"The groups {format_list(labels[~has_estimate])} have under two known outcomes among "
-            "the units covered, and so have no estimate."
+            "Groups with under two known outcomes among the units covered have no estimate. They "
+            f"are {format_list(labels[~has_estimate])}. Merge small groups."
         )
         notes.append(warn(message))
     if phases.follow_up is not None:
@@ -401,8 +415,9 @@ def _warn_of_groups_without_answers(
     if not unanswered_labels:
         return []
     message = (
-        f"None of the contacts with {format_list(unanswered_labels)} answered. The overall figures "
-        "assume that the units missing there are like those recovered elsewhere."
+        "In some groups no contact answered, so the overall figures assume that their missing "
+        "units resemble those recovered elsewhere. The groups are "
+        f"{format_list(unanswered_labels)}. To avoid that assumption, use bounds()."
     )
     return [warn(message)]
 
@@ -425,7 +440,7 @@ def describe_codes(phases: Phases, names: Sequence[str], *, in_regression: bool)
         is_numeric = not isinstance(column.dtype, pd.CategoricalDtype)
         if in_regression and len(codes) == 2 and is_numeric:
             low_code, high_code = sorted(codes)
-            note += f" As a number, it sets {labels[high_code]} against {labels[low_code]}."
+            note += f" Its coefficient compares {labels[high_code]} with {labels[low_code]}."
         notes.append(note)
     return notes
 
@@ -525,7 +540,7 @@ def _find_spurious_zero_variance(
 ) -> Flags:
     """Mark the estimates whose standard error is 0, up to rounding, although they are a sample's.
 
-    Outcomes that are all alike show no variance, though others in the population may differ. Only
+    Identical outcomes show no variance, although others in the population may differ. Only
     a census truly has none.
     """
     design = phases.study.survey_design
@@ -544,7 +559,7 @@ def _blank_unsupported_rows(
     """Return the `figures` as a table, with NaN for those that no recovered outcome supports.
 
     An estimate is unsupported if it depends on a kind of missing unit of which none was recovered.
-    The answers that ignore the follow-up are kept.
+    The estimates that ignore the follow-up are kept.
     """
     is_unsupported = np.zeros(len(terms), dtype=bool)
     for stratum in sample.outcome_strata:
@@ -562,9 +577,16 @@ def _blank_unsupported_rows(
 
 
 def _tabulate_quantiles(
-    phases: Phases, domain: _Domain, quantiles: list[float], level: float, notes: list[str]
+    phases: Phases,
+    domain: _Domain,
+    quantiles: list[float],
+    level: float,
+    truncated_labels: list[str],
 ) -> pd.DataFrame:
-    """Return the table's row for each quantile in a domain. Their biases have no interval."""
+    """Return the table's row for each quantile in a domain. Their biases have no interval.
+
+    A quantile whose interval ends at the most extreme known value is added to `truncated_labels`.
+    """
     samples, indicator = domain.samples, domain.indicator
     distribution = Distribution(samples.corrected, indicator)
     rows = []
@@ -579,11 +601,7 @@ def _tabulate_quantiles(
             _blank_unsupported_rows(figures, [label], samples.corrected, indicator[None], influence)
         )
         if distribution.is_cut_short(interval):
-            message = (
-                f"The interval of {label!r} ends at the most extreme value that is known, and "
-                "the true one may lie beyond it. Take a less extreme quantile, or a larger group."
-            )
-            notes.append(warn(message))
+            truncated_labels.append(label)
 
     table = pd.concat(rows)
     has_respondents = (indicator * phases.covered * ~phases.study.missing).any()

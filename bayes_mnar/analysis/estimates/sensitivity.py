@@ -9,6 +9,8 @@ import pandas as pd
 from bayes_mnar.analysis.each_outcome import mark_if_provisional
 from bayes_mnar.analysis.estimates.bias_model import BiasData
 from bayes_mnar.analysis.estimates.posterior_estimate import PosteriorEstimates, draw_posterior
+from bayes_mnar.analysis.estimates.posterior_summaries import PRINTED_HEADINGS
+from bayes_mnar.analysis.estimates.wording import select_printed_columns
 from bayes_mnar.bayes.bias import CENTRED
 from bayes_mnar.display import Result, format_interval
 from bayes_mnar.errors import ModelError, format_list, require_choice
@@ -24,11 +26,16 @@ _LEVEL = 0.95
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EstimateSensitivity(Result):
-    """The posterior of each mean under each pair of priors."""
+    """The posterior of each mean under each pair of priors.
+
+    `prior_sensitivity` returns it for a follow-up. A pair is a prior on psi, and one on the psi of
+    not answering. The name ``"unrelated"`` means that the latter is fixed at 0.
+    """
 
     posteriors: dict[tuple[str, str], PosteriorEstimates]
-    """By the names of the prior on psi and of that for those who did not answer."""
+    """The results of `posterior_estimate`, by the names of the two priors."""
     table: pd.DataFrame
+    """The figures, as `to_frame` returns them."""
     notes: tuple[str, ...] = ()
 
     def plot(self, ax: "Axes | None" = None, *, outcome: str | None = None) -> "Axes":
@@ -51,13 +58,16 @@ class EstimateSensitivity(Result):
         return mark_if_provisional(title, self.notes)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each outcome and pair of priors."""
+        """Return the columns of `PosteriorEstimates.to_frame`, by outcome and pair of priors."""
         return self.table.copy()
 
     def brief(self) -> pd.DataFrame:
         """Return the columns that are printed."""
         table = self.table[["estimate", "low", "high", "bias", "negligible"]]
-        return table.round({"negligible": 2})
+        table = table.round({"negligible": 2}).rename(columns=PRINTED_HEADINGS)
+        if len(table.index.unique("outcome")) == 1:
+            table = table.droplevel("outcome")
+        return select_printed_columns(table, optional=[["bias"]])
 
     def conclusion(self) -> str:
         """Say how far a single mean moves, and under how many priors each bias is clear."""
@@ -72,10 +82,15 @@ class EstimateSensitivity(Result):
             means = format_interval(table["estimate"].min(), table["estimate"].max())
             intervals = format_interval(table["low"].min(), table["high"].max())
             sentences.append(
-                f"The mean of {outcomes[0]} runs from {means} with the priors, and its intervals "
-                f"from {intervals}."
+                f"Across the priors, the posterior mean of {outcomes[0]} ranges from {means}, and "
+                f"its intervals span {intervals}."
             )
-        cases = {"every pair": always, "some": ever & ~always, "no pair": ~ever}
+        else:
+            sentences.append(
+                f"For {(ever & ~always).sum()} of the {len(outcomes)} outcomes, the priors decide "
+                "whether the interval of the bias under missing at random excludes 0."
+            )
+        cases = {"all": always, "some": ever & ~always, "none": ~ever}
         for how_many, is_case in cases.items():
             if is_case.any():
                 sentences.append(
@@ -127,8 +142,8 @@ def _name_priors(argument: str, priors: object) -> dict[str, object]:
         }
     if not isinstance(priors, Mapping) or not priors:
         raise ModelError(
-            f"Give {argument} as a list, or by name as in {{'real studies': 'empirical', "
-            "'sceptical': Prior('Normal', mu=0, sigma=0.02)}, or from prior_grid."
+            f"Give {argument}= a list of priors, the result of prior_grid(), or a dict by name, "
+            "such as {'real studies': 'empirical', 'sceptical': Prior('Normal', mu=0, sigma=0.02)}."
         )
     return {str(name): prior for name, prior in priors.items()}
 

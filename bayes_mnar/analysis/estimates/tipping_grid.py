@@ -48,7 +48,11 @@ _TIPPING_COLUMNS = ["tips downwards at", "tips upwards at"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TippingGrid(Result):
-    """A coefficient with its interval, for each pair of shifts in two arms."""
+    """A coefficient with its interval, for each pair of shifts in two arms.
+
+    `Estimates.tipping_grid` returns it. A shift is the difference in the outcome between those who
+    did not answer the follow-up and those who did, at the same covariates.
+    """
 
     quantity: str
     """The coefficient's name."""
@@ -57,12 +61,14 @@ class TippingGrid(Result):
     value: float
     """The conclusion is whether the interval excludes this."""
     level: float
+    """The confidence level of the intervals."""
     unshifted: pd.Series
     """The estimate, its interval and its p-value without a shift."""
     table: pd.DataFrame
     """The same for each pair of shifts, and whether the conclusion has `tipped`."""
     points: pd.DataFrame
-    """Each arm's counts, and the nearest shifts in that arm alone that change the conclusion."""
+    """Each arm's `missing`, `contacted` and `answered` units, and the nearest shifts in that arm
+    alone that change the conclusion: ``tips downwards at`` and ``tips upwards at``."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -75,7 +81,12 @@ class TippingGrid(Result):
         return mark_if_provisional(title, self.notes)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each pair of shifts."""
+        """Return a row for each pair of shifts.
+
+        The columns are `estimate`, `se`, `low`, `high`, the `pvalue` of the coefficient being equal
+        to `value`, and whether the conclusion has `tipped`. A row is empty if its shifts imply a
+        proportion below 0 or above 1.
+        """
         return self.table.copy()
 
     def brief(self) -> pd.DataFrame:
@@ -84,26 +95,35 @@ class TippingGrid(Result):
         return self.points.abs().rename(columns=dict(zip(_TIPPING_COLUMNS, headings, strict=True)))
 
     def conclusion(self) -> str:
-        """State the unshifted result, and the smallest shift in one arm that changes it."""
-        estimate, low, high = self.unshifted[["estimate", "low", "high"]]
-        verb = "holds" if low <= self.value <= high else "excludes"
-        text = (
-            f"Without a shift, {self.quantity} is {format_estimate(estimate, low, high)}, so its "
-            f"{100 * self.level:g}% interval {verb} {self.value:g}."
-        )
+        """State the smallest shift in one arm that changes the conclusion, and that conclusion."""
         tipping_shifts = self.points[_TIPPING_COLUMNS].stack().dropna()
         if len(tipping_shifts):
             arm, direction = tipping_shifts.abs().idxmin()
             shift = tipping_shifts[arm, direction]
             side = "higher" if shift > 0 else "lower"
-            text += (
-                f" That changes if those with {arm} who did not answer have a {self.outcome} "
-                f"{format_number(abs(shift), digits=3)} {side} than like units who did."
+            text = (
+                f"The conclusion changes if, among units with {arm}, those who did not answer are "
+                f"{format_number(abs(shift), digits=3)} {side} in {self.outcome} than similar "
+                "units who did."
             )
         else:
-            text += " No shift in one arm alone changes that, within the grid."
+            text = "Within the grid, no shift in one arm alone changes the conclusion."
         tipped = self.table["tipped"]
-        return f"{text} It changes at {tipped.sum():,} of the {tipped.count():,} pairs of shifts."
+        return (
+            f"{text} {self._state_unshifted_result()} The conclusion changes at {tipped.sum():,} "
+            f"of the {tipped.count():,} pairs of shifts."
+        )
+
+    def _list_key_sentences(self) -> list[str]:
+        return [self._state_unshifted_result()]
+
+    def _state_unshifted_result(self) -> str:
+        estimate, low, high = self.unshifted[["estimate", "low", "high"]]
+        verb = "contains" if low <= self.value <= high else "excludes"
+        return (
+            f"Without a shift, {self.quantity} is {format_estimate(estimate, low, high)}, so its "
+            f"{100 * self.level:g}% interval {verb} {self.value:g}."
+        )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the shifts at which the interval excludes the value, and the estimate's contours."""
@@ -132,7 +152,9 @@ def compute_tipping_grid(
             f"{coefficient_name} has no interval, so it has no tipping point. See bounds()."
         )
     if not np.isfinite(value):
-        raise MnarError(f"value is the number that the interval is to exclude, not {value!r}.")
+        raise MnarError(
+            f"value= must be the finite number that the interval is to exclude, not {value!r}."
+        )
     coefficient = _ShiftedCoefficient(
         part, follow_up, row, list(arms.values()), value=value, level=nominal_level
     )
@@ -175,16 +197,16 @@ def _require_unanswered_contacts(part: EstimateRows, arm: str) -> FollowUp:
             f"'{part.outcome} ~ {arm}'."
         )
     if follow_up is None or not (follow_up.unanswered or follow_up.lost.any()):
-        raise MnarError("Every contact answered, so the estimates assume nothing about that.")
+        raise MnarError("Every contact answered, so there is no tipping point to find.")
     if follow_up.share is not None:
         raise DataError(
             "The grid needs to know who was approached in each arm. Give approached= as a column, "
-            "or use tipping_point."
+            "or use tipping_point()."
         )
     if part.phases.margins or (design is not None and design.sampling_fraction.any()):
         raise MnarError(
             "The grid does not allow for raking or a finite population correction. Estimate "
-            "without them, or use tipping_point."
+            "without them, or use tipping_point()."
         )
     return follow_up
 
@@ -228,7 +250,7 @@ def _find_contrast(part: EstimateRows, column: str, quantity: str | None) -> _Co
     is_reference = (coding == coding.min()).all(axis=1)
     is_compared = coding[row] == coding[row].max()
     if not is_reference.any():
-        raise ModelError(f"{column!r} has no arm of reference here. Write it as C({column}).")
+        raise ModelError(f"The formula gives {column!r} no reference arm. Write it as C({column}).")
     labels = collect_value_labels(part.phases).get(column, {})
     arms = {}
     for codes in (coding.index[is_reference], coding.index[is_compared]):
@@ -421,7 +443,9 @@ def _read_shifts(shifts: Sequence[float]) -> Floats:
     except (TypeError, ValueError):
         values = np.zeros(0)
     if len(values) < 2 or not np.isfinite(values).all():
-        raise MnarError(f"shifts lists two numbers or more, as in [-4, 0, 4], not {shifts!r}.")
+        raise MnarError(
+            f"shifts= must list two or more finite numbers, as in [-4, 0, 4], not {shifts!r}."
+        )
     require_within(len(values), _MAX_SHIFTS, "shifts", "Take larger steps.")
     return values
 
@@ -476,7 +500,7 @@ def _describe_empty_cells(table: pd.DataFrame, *, suggest_shares: bool) -> tuple
     n_empty = int(table["se"].isna().sum())
     if not n_empty:
         return ()
-    note = f"{n_empty:,} pairs of shifts imply a share below 0 or above 1, and are left empty."
+    note = f"{n_empty:,} pairs of shifts imply a proportion below 0 or above 1, and are left empty."
     if suggest_shares:
-        return (warn(f"{note} Give shifts as shares, such as 0.05 for five percentage points."),)
+        return (warn(f"{note} Give shifts= as proportions, such as 0.05 for 5 percentage points."),)
     return (note,)

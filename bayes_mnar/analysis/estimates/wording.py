@@ -1,14 +1,15 @@
-"""The conclusion of `Estimates`: what a table of estimates says, in sentences."""
+"""How a table of estimates is printed: its conclusion, its key sentences and its columns."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from bayes_mnar.analysis.estimates.rows import EstimateRows
-from bayes_mnar.display import format_estimate, format_number
+from bayes_mnar.display import format_cells, format_estimate, format_number
 from bayes_mnar.errors import format_list
 from bayes_mnar.model.selection import describe_mean
 
@@ -21,6 +22,23 @@ _MAX_LEVELS_LISTED = 7
 """The shares of an ordinal outcome are listed if it has up to so many levels."""
 _MAX_LOG_ODDS = 700
 """The exponential of a much larger number would overflow."""
+_MAX_TABLE_WIDTH = 100
+_OPTIONAL_COLUMNS = (("respondents",), ("se",), ("bias_low", "bias_high"))
+"""The columns that a printed table of estimates gives up, in this order, to fit that width."""
+
+
+def select_printed_columns(
+    table: pd.DataFrame, optional: Sequence[Sequence[str]] = _OPTIONAL_COLUMNS
+) -> pd.DataFrame:
+    """Drop the `optional` groups of columns in turn, until the printed table fits its width."""
+    if table.index.nlevels == 1:
+        table = table.rename_axis(None)
+    for columns in optional:
+        heading, *_ = format_cells(table).to_string().splitlines()
+        if len(heading) <= _MAX_TABLE_WIDTH:
+            break
+        table = table.drop(columns=list(columns), errors="ignore")
+    return table
 
 
 def describe_estimates(estimates: Estimates) -> str:
@@ -33,6 +51,7 @@ def describe_estimates(estimates: Estimates) -> str:
         sentences = _describe_regression(estimates, first_part)
     else:
         sentences = _describe_mean(first_part)
+    sentences += explain_table(estimates)
     sentences += _describe_shares(estimates)
     sentences += _describe_basis_of_correction(estimates)
 
@@ -43,6 +62,23 @@ def describe_estimates(estimates: Estimates) -> str:
     if is_one_mean and estimates.table["per_shift"].iloc[0] > 0:
         sentences += _describe_tipping_point(estimates)
     return " ".join(sentences)
+
+
+def explain_table(estimates: Estimates) -> list[str]:
+    """Return the sentences without which the table could be misread."""
+    sentences = []
+    logistic_outcomes = [
+        part.outcome for part in estimates.parts if part.is_regression and part.target.is_logistic
+    ]
+    if logistic_outcomes and len(estimates.outcomes) > 1:
+        sentences.append(f"The coefficients of {format_list(logistic_outcomes)} are log odds.")
+    elif logistic_outcomes:
+        sentences.append("The coefficients are log odds.")
+    if estimates.phases.follow_up is not None:
+        sentences.append(
+            "The column mar assumes missing at random, and bias is mar minus the estimate."
+        )
+    return sentences
 
 
 def format_odds_ratio(row: pd.Series) -> str:
@@ -67,15 +103,14 @@ def _qualify_population(part: EstimateRows) -> str:
 
 
 def _describe_mean(part: EstimateRows) -> list[str]:
-    """State one outcome's overall mean, and the two answers that ignore the follow-up."""
+    """State one outcome's overall mean, and the two estimates that ignore the follow-up."""
     row = part.table.iloc[0]
     sentences = [f"The {_name_mean(part)}{_qualify_population(part)} is {_format_row(row)}."]
     if part.phases.follow_up is not None:
         bias = format_estimate(row["bias"], row["bias_low"], row["bias_high"])
         sentences.append(
-            f"The respondents alone give {format_number(row['respondents'])}, and a correction "
-            f"that assumes missing at random gives {format_number(row['mar'])}, whose bias is "
-            f"{bias}."
+            f"The respondents alone give {format_number(row['respondents'])}. Assuming missing at "
+            f"random gives {format_number(row['mar'])}, with a bias of {bias}."
         )
     return sentences
 
@@ -95,30 +130,18 @@ def _describe_regression(estimates: Estimates, part: EstimateRows) -> list[str]:
     has_follow_up = part.phases.follow_up is not None
     sentences.append(_describe_biases(estimates) if has_follow_up else "No outcome was missing.")
     if target.is_logistic:
-        sentences.append(
-            "The coefficients are log odds. link='identity' gives differences in shares."
-        )
+        sentences.append("For differences in proportions, use link='identity'.")
     if has_follow_up:
-        sentences.append(
-            "The column respondents uses stage one's outcomes alone, mar corrects those as if the "
-            "others were missing at random, and the bias is mar less the estimate."
-        )
+        sentences.append("The estimates from the respondents use stage one's outcomes alone.")
     return sentences
 
 
 def _describe_several_outcomes(estimates: Estimates) -> list[str]:
     """Say which of several outcomes show a bias, and how to read the table."""
-    sentences = [
+    return [
         _describe_biases(estimates),
-        "The bias is the answer under missing at random (mar) less the estimate. Each interval is "
-        "for its own row, and the test for MNAR judges all the outcomes at once.",
+        "Each interval is for its own row, whereas mnar_test() tests all the outcomes at once.",
     ]
-    logistic_outcomes = [
-        part.outcome for part in estimates.parts if part.is_regression and part.target.is_logistic
-    ]
-    if logistic_outcomes:
-        sentences.append(f"The coefficients of {format_list(logistic_outcomes)} are log odds.")
-    return sentences
 
 
 def _describe_biases(estimates: Estimates) -> str:
@@ -134,8 +157,9 @@ def _describe_biases(estimates: Estimates) -> str:
     if biased.empty:
         return f"None of the {len(table)} {quantities} shows a clear bias under missing at random."
     return (
-        f"The bias under missing at random has an interval without 0 for {len(biased)} of the "
-        f"{len(table)} {quantities}: {format_list(biased)}."
+        f"Assuming missing at random gives a clear bias for {len(biased)} of the {len(table)} "
+        f"{quantities}: {format_list(biased, _MAX_NAMED)}. A bias is clear if its interval "
+        "excludes 0."
     )
 
 
@@ -160,10 +184,10 @@ def _describe_shares(estimates: Estimates) -> list[str]:
         shares = estimates.of(part.outcome).shares().loc[part.outcome, "estimate"].dropna()
         listing = ", ".join(f"{share:z.1%} at {level}" for level, share in shares.items())
         if listing:
-            sentences.append(f"From its lowest level to its highest, {part.outcome} has {listing}.")
+            sentences.append(f"The distribution of {part.outcome} is {listing}.")
     if ordinal:
         sentences.append(
-            "The share at each level, with its interval, is in shares() and in the bias report."
+            "The share at each level, with its interval, is in shares() and in the report."
         )
     return sentences
 
@@ -179,8 +203,8 @@ def _describe_basis_of_correction(estimates: Estimates) -> list[str]:
         n_recovered += f" to {max(counts):,}"
     subject = "Each correction" if len(estimates.outcomes) > 1 else "The correction"
     return [
-        f"{subject} rests on {n_recovered} outcomes recovered with known chances, and on no model "
-        "of why outcomes went missing."
+        f"{subject} uses {n_recovered} outcomes that were recovered with known selection "
+        "probabilities, and no model of why outcomes went missing."
     ]
 
 
@@ -190,18 +214,18 @@ def _describe_tipping_point(estimates: Estimates) -> list[str]:
     per_shift = estimates.table["per_shift"].iloc[0]
     if model.family == "bernoulli":
         sentences = [
-            "If the share among those who did not answer differs by 0.1 from that of like units "
-            f"who did, the whole share moves by {format_number(per_shift / 10, digits=2)}."
+            "If the share among those who did not answer differs by 0.1 from that of similar units "
+            f"who did, the overall share moves by {format_number(per_shift / 10, digits=2)}."
         ]
     else:
         sentences = [
-            f"If those who did not answer differ by 1 in {model.outcome} from like "
+            f"If those who did not answer differ by 1 in {model.outcome} from similar "
             f"units who did, the mean moves by {per_shift:.2g}."
         ]
     tipping_shift = estimates.tipping_point()["shift_to_interval"].iloc[0]
     if tipping_shift != 0:
         sentences.append(
             f"The tipping point is a difference of {tipping_shift:+.3g}, which would bring "
-            "the answer under missing at random inside the interval."
+            "the estimate under missing at random inside the interval."
         )
     return sentences

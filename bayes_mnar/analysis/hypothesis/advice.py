@@ -38,48 +38,78 @@ Thresholds = float | Mapping[str, float] | None
 """A margin of error or a bias to get below: one for all outcomes, one for some by name, or none."""
 
 _CONFIDENCE_LEVEL = 0.95
+_MAX_KEY_SENTENCES = 3
+_NARROWING_LABEL = "narrowing to come"
+"""How the label of a precision aim starts in `Advice.to_frame`."""
 _REASONS_IN_WORDS = {
     "evidence": "there is evidence against missing at random",
     "margin": "the margin of error is met",
-    "bias": "the bias of assuming missing at random is shown to be below the size named",
-    "precision": "the remaining waves would narrow each interval by less than a tenth",
+    "bias": "the bias of assuming missing at random is below the size that you specified",
+    "precision": "the remaining waves would narrow each interval by less than 10%",
     "budget": "the planned budget is spent",
+}
+_TRACING_REASONS_IN_WORDS = _REASONS_IN_WORDS | {
+    "evidence": "there is evidence that loss is informative",
+    "bias": "the bias of assuming noninformative loss is below the size that you specified",
 }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Advice(Result):
-    """Whether to draw the next wave."""
+    """Advice on whether to draw the next wave, from the ``advice()`` of a test.
+
+    The estimates that the aims refer to are the plan's target, or else the means. Predictions use
+    the variance and the answer rate seen so far, and so are rough after a small wave.
+    """
 
     reason: Reason | None
-    """Why to stop, or None to go on."""
+    """Why to stop, or None to go on.
+
+    - ``"evidence"``: the test has rejected, and the plan stops for evidence.
+    - ``"precision"``: the remaining waves would narrow each interval by less than 10%, and the
+      plan stops for precision.
+    - ``"margin"``: each estimate's 95% margin of error is below `margin`.
+    - ``"bias"``: each 95% interval for the bias under MAR lies within `bias` of 0.
+    - ``"budget"``: no planned wave is left.
+    """
     probability: float
-    """The predictive probability that an aim is met by the last planned wave. For a plan that
-    stops for precision it is that of the stated margin or bias, and 1 if neither is stated."""
+    """The predictive probability that an aim is met by the last planned wave.
+
+    It is based on the scores so far and the empirical prior on psi. If the plan stops for
+    precision, it counts only a specified margin or bias, and is 1 if there is neither. If the plan
+    stops for evidence, a margin has the probability 0 or 1, according to its predicted value. Each
+    bias is assumed to move with its outcome's score, which is close for a mean and rough for a
+    coefficient."""
     table: pd.DataFrame
-    """Each aim's figure `now`, the figure `needed`, whether it is `met`, and its `probability`.
-    The p-value has a row even if the plan does not stop for it."""
+    """A row for each aim, as `to_frame` returns it."""
     contacts_left: int
     """The number of contacts in the planned waves to come."""
     pending: int
     """The number of contacts who may yet answer."""
     notes: tuple[str, ...] = ()
     stop_for: StopFor = "evidence"
-    """The plan's rule."""
+    """The plan's stopping rule: ``"evidence"`` or ``"precision"``."""
     narrowing: float | None = None
-    """Under the rule "precision", the largest share by which the rest would narrow an interval."""
+    """If the plan stops for precision, the largest proportion by which the remaining waves would
+    narrow an interval."""
     has_enough_answers: bool = True
-    """Whether there are enough answers for a stop on their precision to be safe."""
+    """Whether there are enough answers to stop early for precision.
+
+    That takes 20 answers, and for a numeric outcome also 10 times the squared skewness of the
+    respondents' values."""
     shortfall: Shortfall | None = None
-    """What the stated margin would take, if the planned waves are predicted to miss it."""
+    """What the specified margin would take, if the planned waves are predicted to miss it."""
     _aim_kinds: tuple[Reason, ...] = ()
     """The kind of each row of the table."""
+    _is_tracing: bool = False
+    """Whether the test is that of informative loss."""
 
     @property
     def contacts_needed(self) -> int | None:
-        """The contacts in all that a stated margin would take, if the planned waves will miss it.
+        """The total number of contacts that the specified margin would take.
 
-        It is None if they will not, or if no number of contacts would reach it.
+        It is None if the planned waves are predicted to reach the margin, or if no number of
+        contacts would. Draw the extra contacts with ``next_wave(n_recover=...)``.
         """
         return None if self.shortfall is None else self.shortfall.n_contacts
 
@@ -91,72 +121,121 @@ class Advice(Result):
     @property
     def title(self) -> str:
         """The advice in one sentence."""
-        text = "Go on: nothing is settled yet."
-        if self.stop_for == "precision":
-            text = "Go on: the estimates can still gain precision."
         if self.reason:
-            text = f"Stop: {_REASONS_IN_WORDS[self.reason]}."
+            reasons = _TRACING_REASONS_IN_WORDS if self._is_tracing else _REASONS_IN_WORDS
+            text = f"Stop: {reasons[self.reason]}."
+        elif self.stop_for == "precision":
+            text = "Go on: the estimates can still gain precision."
+        else:
+            text = "Go on: no criterion for stopping is met yet."
         return f"Provisional advice. {text}" if self.pending else text
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each aim."""
+        """Return a row for each aim.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The column `now` is the current value, and the aim is `met` if that is below `needed`.
+            `probability` is the predictive probability that it is met by the last planned wave.
+            The rows are:
+
+            - ``p-value``, which is there even if the plan does not stop for evidence.
+            - ``margin of error``, for each estimate, if a margin was specified.
+            - ``largest bias``, the end of the bias's interval that is furthest from 0, if a bias
+              was specified.
+            - ``narrowing to come``, the proportion by which the remaining waves would narrow the
+              interval, if the plan stops for precision.
+        """
         return self.table.copy()
 
     def brief(self) -> pd.DataFrame:
-        """Return the table as it is printed, with the p-value as text."""
-        table = self.table.round({"probability": 2})
-        if self.stop_for == "precision" and len(table) > 1:
-            return table.drop("p-value")
-        table = table.astype({"now": object})
-        table.loc["p-value", "now"] = format_pvalue(table.loc["p-value", "now"])
-        return table
+        """Return the table as it is printed, with a row for each criterion for stopping."""
+        rows = {}
+        for kind, (label, aim) in zip(self._aim_kinds, self.table.iterrows(), strict=True):
+            current = aim["now"]
+            threshold = aim["needed"]
+            probability = round(aim["probability"], 2)
+            if kind == "evidence":
+                current = format_pvalue(current)
+            elif kind == "precision":
+                label = label.replace(_NARROWING_LABEL, "further narrowing of the interval", 1)
+                current = None if np.isnan(current) else f"{current:.0%}"
+                threshold = f"{threshold:.0%}"
+                probability = np.nan  # Nothing is left to narrow after the last wave.
+            rows[label] = [current, threshold, "yes" if aim["met"] else "no", probability]
+        headings = ["current", "stop if below", "met", "probability by last wave"]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=headings)
+        if self.stop_for == "evidence":
+            return table
+        if len(table) == 1:  # The p-value is all that there is to show, and is no reason to stop.
+            return table[["current"]]
+        return table.drop("p-value").dropna(axis=1, how="all")
 
     def conclusion(self) -> str:
-        """Say what the remaining contacts would bring."""
-        if self.stop_for == "precision":
-            sentences = [self._describe_gain_in_precision()]
-        else:
-            sentences = [self._describe_gain_in_evidence()]
-        if self.shortfall is not None:
-            sentences.append(self.shortfall.describe())
+        """Say what the remaining contacts would bring, and what to do next."""
+        sentences = self._list_findings()
+        if self.stop_for == "precision" and not self.has_enough_answers:
+            sentences.append(
+                "A skewed outcome needs many answers, because a small sample may lack its large "
+                "values."
+            )
+        if self.shortfall is not None and self.shortfall.n_contacts is None:
+            sentences.append("With few answers or few events, the predicted margin is too high.")
+        return " ".join(sentences)
+
+    def _list_key_sentences(self) -> list[str]:
+        return self._list_findings()[:_MAX_KEY_SENTENCES]
+
+    def _list_findings(self) -> list[str]:
+        """Return the sentences that bear on the decision, the most important first."""
+        sentences = []
         if self.pending:
             sentences.append(f"Record the {self.pending:,} pending contacts before you decide.")
-        return " ".join(sentences)
+        if self.stop_for == "precision":
+            sentences += self._describe_gain_in_precision()
+        else:
+            sentences.append(self._describe_gain_in_evidence())
+        if self.shortfall is not None:
+            sentences.append(self.shortfall.describe())
+        if not (self.stop or self.pending):
+            sentences.append("Draw the next wave with next_wave().")
+        return sentences
 
     def _describe_gain_in_evidence(self) -> str:
         contacts = f"{self.contacts_left:,} contacts"
         if self.reason is None:
             return (
-                f"The chance that the remaining {contacts} settle it is {self.probability:.0%}, "
-                "given the results so far and effects of the sizes seen in real studies."
+                f"The probability that the remaining {contacts} meet a criterion is "
+                f"{self.probability:.0%}, given the results so far and the prior on psi."
             )
         if self.reason == "budget":
-            return "A further wave would narrow the estimates, but the test's level is spent."
+            return (
+                "A further wave would narrow the intervals, but testing again would raise the "
+                "Type I error rate."
+            )
         if self.contacts_left:
-            return f"Stopping saves {contacts}, which would still narrow the estimates."
+            return f"Stopping saves {contacts}, although they would narrow the intervals."
         return "No planned wave is left."
 
-    def _describe_gain_in_precision(self) -> str:
+    def _describe_gain_in_precision(self) -> list[str]:
         if not self.contacts_left:
-            return "No planned wave is left."
+            return ["No planned wave is left."]
         contacts = f"The remaining {self.contacts_left:,} contacts"
         if self.narrowing is None:
-            return f"{contacts} are needed, since some outcome has no interval yet."
+            return [f"{contacts} are needed, because an outcome has no interval yet."]
         n_intervals = self._aim_kinds.count("precision")
         intervals = "the interval by about" if n_intervals == 1 else "the intervals by up to"
-        text = f"{contacts} would narrow {intervals} {self.narrowing:.0%}."
+        sentences = [f"{contacts} would narrow {intervals} {self.narrowing:.0%}."]
         if not self.has_enough_answers:
-            text += (
-                " There are too few answers yet to stop for their precision. A skewed outcome "
-                "needs many, since they may still lack its large values."
-            )
+            sentences.append("There are too few answers so far to stop for precision.")
         has_stated_aim = "margin" in self._aim_kinds or "bias" in self._aim_kinds
         if self.reason == "precision" and has_stated_aim:
-            text += (
-                " Your stated aim is not met. If you need it, go on: they would meet it with the "
-                f"probability {self.probability:.2f}."
+            sentences.append(
+                "Your stated aim is not met, and going on would meet it with probability "
+                f"{self.probability:.2f}."
             )
-        return text
+        return sentences
 
 
 class _Aim(NamedTuple):
@@ -273,6 +352,7 @@ def compute_advice(
         has_enough_answers=all(aim.is_reliable for aim in aims),
         shortfall=max(shortfalls, key=lambda short: short.n_contacts or np.inf, default=None),
         _aim_kinds=tuple(aim.kind for aim in aims),
+        _is_tracing=evidence.follow_up.is_tracing,
     )
 
 
@@ -318,11 +398,12 @@ def _read_thresholds(
     for name, size in by_outcome.items():
         if name not in outcomes:
             raise MnarError(
-                f"{argument} names {name!r}, which is no outcome. {suggest_name(name, outcomes)}"
+                f"{argument}= names {name!r}, which is not an outcome. "
+                f"{suggest_name(name, outcomes)}"
             )
         if isinstance(size, bool) or not (isinstance(size, Real) and 0 < float(size) < np.inf):
             raise MnarError(
-                f"{argument} is a positive number in the estimate's units, not {size!r}."
+                f"{argument}= must be a positive number in the estimate's units, not {size!r}."
             )
     return by_outcome
 
@@ -443,7 +524,7 @@ def _build_estimate_aims(
             aims.append(_Aim("bias", f"largest bias, {quantity}", bias.bound, threshold, is_met))
         if "precision" in thresholds:
             narrowing = 1 - later_margins[-1, 0] / margin.now
-            name = f"narrowing to come, {quantity}"
+            name = f"{_NARROWING_LABEL}, {quantity}"
             aims.append(_Aim("precision", name, narrowing, thresholds["precision"], ~never_met))
     return [aim._replace(is_reliable=is_reliable) for aim in aims]
 

@@ -1,7 +1,8 @@
 """Every outcome's p-value at every look, and the one test of the whole study that they make.
 
-The test rejects MAR if any outcome crosses the boundary at any look. The boundary comes from
-`hypothesis_tests.looks`, and allows for the correlation between the outcomes' scores.
+A look is the interim analysis after one wave. The test rejects MAR if any outcome crosses the
+boundary at any look. The boundary comes from `hypothesis_tests.looks`, and allows for the
+correlation between the outcomes' scores.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -207,13 +208,13 @@ class Evidence:
 
     @property
     def multiplicity_text(self) -> str:
-        """What the p-value allows for, if anything, such as "3 outcomes and 2 planned looks"."""
+        """What the p-value allows for, if anything, such as "3 outcomes and 2 planned waves"."""
         n_tested_outcomes = int(self.pvalues.notna().any().sum())
         phrases = []
         if n_tested_outcomes > 1:
             phrases.append(f"{n_tested_outcomes} outcomes")
         if self._n_planned_looks > 1:
-            phrases.append(f"{self._n_planned_looks} planned looks")
+            phrases.append(f"{self._n_planned_looks} planned waves")
         return " and ".join(phrases)
 
     @property
@@ -234,14 +235,14 @@ class Evidence:
         n_planned = self._n_planned_looks
         if wave > n_planned:
             verb = "were" if n_planned > 1 else "was"
-            text = f"This is wave {wave}, where {n_planned} {verb} planned."
+            text = f"This is wave {wave}, but only {n_planned} {verb} planned."
         else:
             text = f"This is wave {wave} of {n_planned}."
         if self.rejected:
-            return f"{text} The boundary was crossed at wave {self.first_crossing}."
-        text += " No look has crossed the boundary."
+            return f"{text} The stopping boundary was crossed at wave {self.first_crossing}."
+        text += " The stopping boundary has not been crossed."
         if wave > 1:
-            text += " The p-value comes from the look that was nearest to it."
+            text += " The p-value comes from the wave that came nearest to that boundary."
         return text
 
     def describe_unplanned_looks(self) -> str | None:
@@ -254,12 +255,11 @@ class Evidence:
         else:
             probability = f"{overall_pvalue:.2g}"
         return (
-            f"The test's level of {self.alpha:.3g} was already spent at wave "
-            f"{self.looks.n_planned}, and the p-value does not allow for the unplanned waves after "
-            "it. With a test after each wave, the true chance of a false alarm over all "
-            f"{len(self.looks)} looks is {self.looks.compute_type_one_error(self.alpha):.3f}, and "
-            f"a result this strong has the chance {probability} under missing at random. Report "
-            "that. The estimates stay valid."
+            "Testing after unplanned waves raises the Type I error rate from "
+            f"{self.alpha:.3g} to {self.looks.compute_type_one_error(self.alpha):.3f}. The level "
+            f"was already spent at wave {self.looks.n_planned}. The estimates stay valid, but "
+            f"report the p-value that allows for all {len(self.looks)} waves, which is "
+            f"{probability}."
         )
 
 

@@ -78,12 +78,11 @@ class Shortfall(NamedTuple):
 
     def describe(self) -> str:
         """Say what the margin would take, or that it is out of reach."""
-        opening = f"Judged by the answers so far, the margin of {self.margin:g}"
+        opening = f"Judging by the answers so far, a margin of error of {self.margin:g}"
         if self.n_contacts is None:
             return (
                 f"{opening} is out of reach: contacting everyone would give about "
-                f"{format_number(self.least_margin, digits=3)}. With few answers or few events, "
-                "that figure is too high."
+                f"{format_number(self.least_margin, digits=3)}."
             )
         return f"{opening} takes about {self.n_contacts:,} contacts in all, more than are planned."
 

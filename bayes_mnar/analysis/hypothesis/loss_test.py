@@ -39,7 +39,14 @@ _MIN_EXPECTED_EVENTS = 5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LossTest(Verdict):
-    """The test of whether the lost have the hazard of patients in care with the same covariates."""
+    """The test of informative loss in a tracing study, from `mnar_test`.
+
+    The null hypothesis is that lost patients have the same hazard as patients in care with the same
+    covariates. The test is the likelihood ratio test of the time-varying term "already lost" in a
+    Cox model, with Breslow's treatment of ties. It adjusts for the formula's terms and a spline in
+    each numeric covariate. With a survey design or paradata, the statistic is divided by its design
+    effect. With competing events, it concerns the event of interest.
+    """
 
     test: ProportionalHazardsTest
     """The test at the latest look."""
@@ -57,7 +64,10 @@ class LossTest(Verdict):
 
     @property
     def hazard_ratio(self) -> float:
-        """The hazard after loss over that in care, at the same time and covariates."""
+        """The hazard after loss divided by the hazard in care, at the same time and covariates.
+
+        If the ratio differs between patients, this is an average over the traced patients.
+        """
         return float(np.exp(self.test.psi))
 
     @property
@@ -73,7 +83,17 @@ class LossTest(Verdict):
     def confidence_interval(self, level: float = 0.95) -> pd.DataFrame:
         """Return the hazard ratio's profile likelihood interval, which agrees with the test.
 
-        After waves it is wider than an ordinary one, and holds wherever they stop.
+        After waves it is wider than an ordinary interval, and is valid wherever they stop.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, with the columns `low` and `high`.
         """
         level = limits.require_proportion("level", level)
         interval = self.test.compute_interval(self.evidence.looks.adjust_confidence_level(level))
@@ -86,9 +106,9 @@ class LossTest(Verdict):
         return table.assign(pvalue=self.pvalue)
 
     def tipping_point(self, deltas: object = None) -> NoReturn:
-        """Raise an error that names the tipping points of the risks."""
+        """Raise an error: use ``estimate(follow_up).tipping_point()`` for a tracing study."""
         raise MnarError(
-            "A tracing study has its tipping points on the scale of the risks. Use "
+            "A tracing study has tipping points for its risks, and not for its test. Use "
             "estimate(follow_up).tipping_point()."
         )
 
@@ -121,7 +141,7 @@ class LossTest(Verdict):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the hazard ratio, its interval at ``1 - alpha``, and the p-value."""
+        """Return the hazard ratio's `estimate`, `low` and `high` at ``1 - alpha``, and `pvalue`."""
         return self._table.copy()
 
     def describe_hazard_ratio(self) -> str:
@@ -134,17 +154,23 @@ class LossTest(Verdict):
         return (
             f"After loss, the hazard of {timing.name_event(EVENT)} is "
             f"{format_estimate(ratio, low, high)} times that of patients in care, at the same time "
-            f"and with the same covariates. It rests on {n_after_loss:,} events among "
-            f"{self.follow_up.recovered.sum():,} traced patients, and {n_in_care:,} in care."
+            f"and with the same covariates. This ratio is based on {n_after_loss:,} events among "
+            f"{self.follow_up.recovered.sum():,} traced patients, and {n_in_care:,} events in care."
         )
+
+    @property
+    def _null_hypothesis(self) -> str:
+        return "loss is noninformative"
 
     def conclusion(self) -> str:
         """State the verdict and the hazard ratio."""
         sentences = []
         if not has_looks(self.follow_up):  # With waves, the title gives the verdict.
             sentences.append(f"At the {self.alpha:.3g} level, {self.headline}.")
-        sentences += [self._state_caution(), self.describe_hazard_ratio(), self._describe_waves()]
-        return " ".join(filter(None, sentences))
+        sentences += self._list_cautions()
+        sentences.append(self.describe_hazard_ratio())
+        sentences += self._describe_waves()
+        return " ".join(sentences)
 
 
 def run_loss_test(follow_up: FollowUp, alpha: float) -> LossTest:
@@ -172,9 +198,9 @@ def _fit_one_look(follow_up: FollowUp) -> ProportionalHazardsTest:
     )
     if not test.has_overlap:
         raise FitError(
-            "At no event's time were a traced patient and a patient in care both at risk, so there "
-            "is nothing to compare. A traced patient's time is that of the event, or when the "
-            "patient was last known to be free of it. Check that it was brought up to date."
+            "Traced patients and patients in care were never both at risk when an event occurred, "
+            "so there is nothing to compare. Check that each traced patient's time was updated to "
+            "that of the event, or to when the patient was last known to be event-free."
         )
     return test
 
@@ -235,7 +261,7 @@ def _warn_of_few_events(follow_up: FollowUp) -> list[str]:
     if n_expected >= _MIN_EXPECTED_EVENTS:
         return []
     message = (
-        f"The p-value is approximate: at the hazard of patients in care, only {n_expected:.1f} "
-        "events are expected among those traced. Trace more patients."
+        "The p-value is approximate, because few events are expected among the traced patients. "
+        f"At the hazard of patients in care they would have {n_expected:.1f}. Trace more patients."
     )
     return [warn(message)]

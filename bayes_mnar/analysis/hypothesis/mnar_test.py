@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bayes_mnar import limits
+from bayes_mnar.analysis.each_outcome import warn_once_for_each_cause
 from bayes_mnar.analysis.hypothesis.evidence import Evidence, Score, collect_evidence
 from bayes_mnar.analysis.hypothesis.loss_test import LossTest, run_loss_test
 from bayes_mnar.analysis.hypothesis.one_look import (
@@ -88,8 +89,9 @@ def mnar_test(
 ) -> MnarTest | JointTest | LossTest:
     """Test whether the outcomes are missing not at random.
 
-    There is one test of the whole study: its p-value allows for all the outcomes, and for a look
-    after each wave so far.
+    There is one test of the whole study. Its p-value allows for all the outcomes, and for an
+    interim analysis (a "look") after each wave so far. With one outcome, one wave and no survey
+    design, it is the likelihood ratio test of Noonan and others.
 
     Parameters
     ----------
@@ -98,18 +100,23 @@ def mnar_test(
     recovered : pandas.DataFrame, optional
         For a plan, the id and outcome columns. A contact without a row or a value did not answer.
     method : {"lrt", "score", "firth", "simulated"}, optional
-        ``"lrt"`` is the paper's test, and the default for independent units. ``"score"`` holds its
-        level where the missingness model misses a curve. Under a `Survey` it is design-based, and
-        the default. With paradata it is the only one. For few recovered values or separation,
-        ``"firth"`` penalises the likelihood, and ``"simulated"`` takes the p-value from samples
-        under the fitted null model.
+        Choose it before you see the recovered outcomes.
+
+        - ``"lrt"`` is the likelihood ratio test, and the default for independent units.
+        - ``"score"`` keeps its level if the missingness model lacks a nonlinear term in the
+          covariates. It is the default under a `Survey`, where it is design-based and any other
+          method warns that it ignores the design. With paradata it is the only method.
+        - ``"firth"`` penalises the likelihood. Use it for under about 20 recovered values, or
+          under separation.
+        - ``"simulated"`` takes the p-value from a parametric bootstrap, for the same cases.
     alpha : float, optional
         The level of the test. The default is the plan's, or 0.05 without a plan.
     missingness : str or dict, optional
-        Other terms for the mechanism than those planned, from the same covariates. With several
-        outcomes they serve the outcomes that they name, and a dict gives each its own.
+        Terms for the missingness model in place of the planned ones, from the same covariates. A
+        note says that they were not planned. With several outcomes a string applies to the
+        outcomes that it names, and a dict gives each outcome its own terms.
     replicates : int, default 1999
-        The number of samples behind a simulated p-value.
+        The number of bootstrap samples for ``method="simulated"``, at least 19.
     seed : int, optional
         Fixes those samples. The default is the plan's.
     outcomes : str or list of str, optional
@@ -124,7 +131,37 @@ def mnar_test(
         The `pvalue`, and `psi` with its interval. For several outcomes, `to_frame()` has each
         one's odds ratio, p-value and adjusted p-value, and `of(name)` its own test. With waves,
         `looks` has each wave's statistic and boundary, and `advice()` says whether to go on. A
-        censored outcome gets the test of informative loss, with the `hazard_ratio` after loss.
+        censored outcome gets the test of informative loss, with the `hazard_ratio` after loss,
+        and takes neither `method` nor `missingness`.
+
+    Raises
+    ------
+    MnarError
+        If the data allow no test. Of several outcomes, one that cannot be tested gets an empty row
+        and a warning, and the call fails only if none can be tested.
+
+    Notes
+    -----
+    The test assumes that answering the follow-up does not depend on the outcome, given the
+    covariates. `MnarTest.tipping_point` shows how much dependence would change the verdict.
+
+    - **Separation.** If the outcome separates the recovered units from the respondents, a single
+      likelihood ratio test raises an error that names the other methods. Among several outcomes or
+      waves the likelihood ratio is kept, and psi is estimated by Firth's method.
+    - **The score test** adds the outcome model's terms, a spline in each numeric covariate, and any
+      terms that `check` proposes. It takes the Rao-Scott form with several outcomes or waves, and
+      if the score's skewness under MAR is over 0.25, as for a rare outcome. It uses no finite
+      population correction.
+    - **Waves.** The p-value is valid wherever the study stops, and a later wave cannot undo a
+      rejection. The estimate of psi overstates the effect after an early stop.
+    - **Pending contacts** count as not having answered, and the result is provisional. Decide on a
+      wave only once: the boundary does not allow for repeated tests of one wave.
+    - **An unplanned wave** is tested at the whole level again, and `pvalue` does not allow for
+      that. A warning gives the p-value that does, and the true Type I error rate.
+    - **Ineligible contacts** enter the offset, so even after a census the test differs slightly
+      from a logistic regression on the eligible units.
+    - **Extreme values.** If up to five values lie 20 standard deviations from the rest and account
+      for half of the variance, a note or warning names them, and no odds ratio is given.
 
     References
     ----------
@@ -171,22 +208,27 @@ def _choose_method(follow_up: FollowUp, method: str | None) -> str:
         return chosen
     if method not in (None, "score"):
         raise ModelError(
-            f"method={method!r} needs recovery to depend on the covariates alone, and this "
-            "follow-up has paradata. Leave method= (--method) out, for the weighted score test."
+            f"method={method!r} requires recovery to depend on the covariates alone, but this "
+            "follow-up has paradata. Leave method= out to use the weighted score test."
         )
     return "score"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MnarTest(Verdict):
-    """The test of MAR (psi = 0) against MNAR for one outcome, with the estimated mechanism."""
+    """The test of MAR (psi = 0) against MNAR for one outcome, from `mnar_test`.
+
+    The missingness model is ``g(Pr(missing)) = w'lam + z'psi``, where w holds the covariate terms
+    and z the terms that involve the outcome. With waves, the statistic and the estimates are those
+    of the latest wave, and the p-value allows for all the waves so far.
+    """
 
     test: NestedTest
     """The test at the latest look."""
     fit: NestedTest
     """The source of psi: the test itself, or Firth's fit if the test has no finite estimate."""
     planned: NestedTest
-    """The source of lam: `fit` without the further terms that the score test adds to w."""
+    """The source of lam: `fit` without the further covariate terms that the score test adds."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -196,12 +238,12 @@ class MnarTest(Verdict):
 
     @property
     def df(self) -> int:
-        """The degrees of freedom: the number of terms of z that could be tested."""
+        """The degrees of freedom: the number of terms in the outcome that could be tested."""
         return self.test.df
 
     @property
     def psi(self) -> pd.Series:
-        """The coefficients of z, by term."""
+        """The coefficients of the outcome's terms in the missingness model. MAR means psi = 0."""
         return extract_coefficients(self.follow_up, self.fit, "psi").estimate
 
     @property
@@ -211,7 +253,7 @@ class MnarTest(Verdict):
 
     @property
     def lam(self) -> pd.Series:
-        """The coefficients of w in the original mechanism, without the shift by log c*."""
+        """The coefficients of the missingness model's covariate terms, without the offset."""
         return extract_coefficients(self.follow_up, self.planned, "lam").estimate
 
     @property
@@ -226,7 +268,7 @@ class MnarTest(Verdict):
 
     @property
     def c_star(self) -> float:
-        """c* of Theorem 1. For a graded plan, its mean over the recovered units."""
+        """c* of the paper's Theorem 1. For a graded design, its mean over the recovered units."""
         sample = self.follow_up.augmented
         return float(sample.c_star[sample.missing].mean())
 
@@ -240,7 +282,11 @@ class MnarTest(Verdict):
 
     @property
     def augmented(self) -> pd.DataFrame:
-        """The rows used: id, covariates, outcome, `recovered` (M_A) and `offset` (log c*)."""
+        """The augmented sample that was tested: the recovered units and their respondents.
+
+        It has the id, the covariates, the outcome, `recovered` (the paper's M_A), `offset`
+        (log c*), and with paradata a `weight`.
+        """
         sample, ids = self.follow_up.augmented, self.follow_up.ids
         model = sample.study.model
         columns = {ids.name: ids.values.array[sample.rows]}
@@ -261,9 +307,21 @@ class MnarTest(Verdict):
         return pd.DataFrame(columns, index=index)
 
     def confidence_interval(self, level: float = 0.95, *, method: str = "profile") -> pd.DataFrame:
-        """Return an interval for each psi. The profile one agrees with the test, unlike ``"wald"``.
+        """Return a confidence interval for each psi.
 
-        After waves it is wider than an ordinary one, and holds wherever they stop.
+        After waves it is wider than an ordinary interval, and is valid wherever they stop.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        method : {"profile", "wald"}, default "profile"
+            The profile interval inverts the test, and so always agrees with it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term, with the columns `low` and `high`.
         """
         require_choice("method", method, ("profile", "wald"))
         level = limits.require_proportion("level", level)
@@ -278,13 +336,29 @@ class MnarTest(Verdict):
     def tipping_point(self, deltas: ArrayLike | None = None) -> TippingPoint:
         """Find how strongly answering would have to depend on the outcome to change the verdict.
 
-        The `deltas` are the slopes to try, of the log probability of answering in the outcome.
+        With waves, it repeats the latest wave's test at that wave's boundary. The score test has a
+        tipping point under the logit link only.
+
+        Parameters
+        ----------
+        deltas : list of float, optional
+            The values to try for delta, the slope of the log probability of answering in the
+            outcome. The default is 41 values that reach 1 to 3 per residual standard deviation on
+            either side of 0, according to the size of psi.
+
+        Returns
+        -------
+        TippingPoint
+            The test under each delta, and the nearest deltas that change the verdict.
         """
         if not has_looks(self.follow_up):
             return find_tipping_point(self.follow_up, self.test, self.fit, self.alpha, deltas)
         nominal_alpha = float(self.evidence.nominal_levels[-1])
         result = find_tipping_point(self.follow_up, self.test, self.fit, nominal_alpha, deltas)
-        note = f"This is the test after wave {self.follow_up.wave} alone, at that look's boundary."
+        note = (
+            f"This repeats the test after wave {self.follow_up.wave} alone, at that wave's "
+            "stopping boundary."
+        )
         return replace(result, notes=(note, *result.notes))
 
     def plot(
@@ -295,7 +369,14 @@ class MnarTest(Verdict):
         The recovered outcomes are drawn beside the respondents', as residuals from the
         respondents' regression, or as shares if they are binary or ordinal. The respondents are
         weighted to have the covariates of the recovered units, so that under MAR the two groups
-        look alike, whomever the design favoured.
+        have the same distribution under any design.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        kind : {"outcomes", "boundary"}, optional
+            The default is ``"boundary"`` with waves, and otherwise ``"outcomes"``.
         """
         require_choice("kind", kind, (None, "outcomes", "boundary"))
         if kind == "boundary" or (kind is None and has_looks(self.follow_up)):
@@ -324,7 +405,10 @@ class MnarTest(Verdict):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the estimates of psi, with their intervals at ``1 - alpha``, and those of lam."""
+        """Return each psi and lam with its `estimate` and `se`, and psi's profile interval.
+
+        The interval has the level ``1 - alpha``, in columns such as ``low 95%`` and ``high 95%``.
+        """
         level = 1 - self.alpha
         level_text = f"{level:.0%}" if (100 * self.alpha).is_integer() else f"{level:.4g}"
         psi = pd.DataFrame({"estimate": self.psi, "se": self.psi_se})
@@ -334,39 +418,51 @@ class MnarTest(Verdict):
 
     def brief(self) -> pd.DataFrame:
         """Return the rows of psi, after a row with its odds ratio if the model has one."""
-        table = self.to_frame().loc[["psi"]]
+        table = self.to_frame().loc["psi"].rename("psi[{}]".format).rename_axis(None)
         step = choose_odds_ratio_step(self.follow_up)
         if step is None:
             return table
         odds_ratios = np.exp(np.minimum(step.size * table.assign(se=np.nan), MAX_LOG_ODDS_RATIO))
-        index = pd.MultiIndex.from_tuples([("odds ratio", step.words)], names=table.index.names)
-        return pd.concat([odds_ratios.set_axis(index), table])
+        return pd.concat([odds_ratios.set_axis([f"odds ratio for {step.words}"]), table])
+
+    def _explain_table(self) -> list[str]:
+        if choose_odds_ratio_step(self.follow_up) is None:
+            return []
+        return ["The odds ratio is that of being missing, given the covariates."]
 
     def conclusion(self) -> str:
         """State the verdict, the size of the effect, and the units that were compared."""
         sentences = []
         if not has_looks(self.follow_up):  # With waves, the title gives the verdict.
             sentences.append(f"At the {self.alpha:.3g} level, {self.headline}.")
-        sentences.append(self._state_caution())
-        doubt_kinds = {doubt.kind for doubt in self.doubts}
-        if self.method != "score" and doubt_kinds & _DOUBTS_THAT_SCORE_TEST_AVOIDS:
-            sentences.append(self._describe_score_test())
+        sentences += self._list_cautions()
+        if not self.rejected:  # After a rejection, the cautions have this comparison.
+            sentences += self._compare_with_score_test()
+        sentences += self._explain_table()
         sentences.append(self._describe_effect())
         is_recovered = self.follow_up.augmented.missing
         sentences.append(
             f"The test compares {is_recovered.sum():,} recovered outcomes with "
             f"{(~is_recovered).sum():,} respondents ({self.follow_up.rule})."
         )
-        sentences.append(self._describe_waves())
+        sentences += self._describe_waves()
         return " ".join(filter(None, sentences))
 
-    def _describe_score_test(self) -> str:
-        """Give the score test's p-value, as a check on a test whose level is in doubt."""
+    def _list_doubts_about_rejection(self) -> list[str]:
+        if not self.rejected:
+            return []
+        return [*super()._list_doubts_about_rejection(), *self._compare_with_score_test()]
+
+    def _compare_with_score_test(self) -> list[str]:
+        """Give the score test's p-value, if it avoids a fault that puts this test in doubt."""
+        doubt_kinds = {doubt.kind for doubt in self.doubts}
+        if self.method == "score" or not doubt_kinds & _DOUBTS_THAT_SCORE_TEST_AVOIDS:
+            return []
         try:
             pvalue = state_pvalue(self.score_test.pvalue, 3)
         except FitError as error:
-            return f"The score test could not be set beside it. {error}"
-        return f"The score test (method='score'), which allows for that, gives {pvalue}."
+            return [f"The score test could not be computed for comparison. {error}"]
+        return [f"The more robust score test (method='score') gives {pvalue}."]
 
     def _describe_effect(self) -> str:
         """State psi as an odds ratio, or else its direction if that is established.
@@ -388,7 +484,10 @@ class MnarTest(Verdict):
         if not self.rejected or self.doubts:
             return ""
         side = "higher" if psi > 0 else "lower"
-        return f"Given the covariates, units with {side} {model.outcome} go missing more often."
+        return (
+            f"Given the covariates, units with {side} {model.outcome} are more likely to be "
+            "missing."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -456,8 +555,9 @@ class _StudyTest:
             raise error_type(f"No outcome can be tested. {' '.join(causes)}")
 
         evidence, notes = self._collect_evidence(self.follow_up, scores)
-        for outcome, cause in failures.items():
-            notes.append(warn(f"{outcome!r} could not be tested. {cause}"))
+        notes += warn_once_for_each_cause(
+            {name: f"{name!r} could not be tested. {cause}" for name, cause in failures.items()}
+        )
         outcome_notes = merge_outcome_notes(notes_by_outcome)
         doubts = tuple(note for note in outcome_notes if note.severity is Severity.SERIOUS)
         return JointTest(
@@ -502,8 +602,8 @@ def _warn_of_few_replicates(nominal_alpha: float, n_replicates: int) -> list[str
     if nominal_alpha * (n_replicates + 1) >= _MIN_REPLICATES_IN_TAIL:
         return []
     message = (
-        f"The boundary needs a p-value below {nominal_alpha:.2g}, which {n_replicates:,} "
-        "replicates can hardly show. Give more replicates=, or use method='firth' (--method firth)."
+        f"{n_replicates:,} replicates are too few for the stopping boundary, which needs a p-value "
+        f"below {nominal_alpha:.2g}. Raise replicates=, or use method='firth'."
     )
     return [warn(message)]
 
@@ -537,7 +637,8 @@ def _replace_missingness(follow_up: FollowUp, missingness: str | None) -> Follow
     study = read_study_under_model(study, model, study.frame)
 
     note = (
-        f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
+        f"The missingness model is {missingness!r}, not the one planned. Say so when you report "
+        "the test."
     )
     earlier_notes = drop_notes(follow_up.notes, Kind.LACK_OF_FIT)
     reachable_notes = check_fit_among_reachable(study, follow_up.unreachable)
@@ -557,8 +658,9 @@ def update(
 ) -> Posterior:
     """Sample the posterior again, with the recovered outcomes.
 
-    It assumes the planned mechanism. For an estimate that does not, see `estimate`. It uses all
-    the waves so far, and takes one outcome: of several, pass ``follow_up.of(name)``.
+    The posterior assumes that the missingness model holds for every unit. For an estimate that does
+    not, see `estimate`. It uses all the waves so far, and takes one outcome: of several, pass
+    ``follow_up.of(name)``.
 
     Parameters
     ----------
@@ -567,11 +669,12 @@ def update(
     recovered : pandas.DataFrame, optional
         For a plan, the id and outcome columns.
     priors : dict, optional
-        They replace the plan's for the parameters or terms that they name.
+        They replace the plan's for the parameters or terms that they name. A prior on any term of
+        psi replaces the empirical prior as a whole.
     psi_from : {"follow-up", "all"}, optional
         As in `fit`. The default is the plan's.
     missingness : str, optional
-        Other terms for the mechanism than those planned.
+        Terms for the missingness model in place of the planned ones.
     seed : int, optional
         Fixes the draws. The default is the plan's.
     **options
@@ -580,7 +683,13 @@ def update(
     Returns
     -------
     Posterior
-        The draws, in which psi has learnt from the follow-up.
+        The draws, in which the follow-up informs psi.
+
+    Notes
+    -----
+    The posterior ignores a survey design and counts every unit as eligible, and warns where either
+    matters. A plan does not store a model of your own, so the package's model is fitted in its
+    place, with a warning. A follow-up with paradata or a censored outcome is refused.
 
     Examples
     --------
@@ -592,12 +701,12 @@ def update(
     False
     """
     follow_up = resolve_follow_up(plan, recovered)
-    follow_up.require_selection_model("update")
+    follow_up.require_selection_model("update()")
     outcomes = follow_up.outcomes
     if len(outcomes) > 1:
         argument = "follow_up" if recovered is None else "plan.record(answers)"
         raise ModelError(
-            f"A posterior is of one outcome, and this follow-up has {format_list(outcomes)}. Name "
+            f"update() takes one outcome, but this follow-up has {format_list(outcomes)}. Name "
             f"one, as in update({argument}.of({outcomes[0]!r}))."
         )
     follow_up = _replace_missingness(follow_up.of(outcomes[0]), missingness)
@@ -614,9 +723,9 @@ def update(
     notes += warn_of_ineligible_in_posterior(follow_up)
     if follow_up.plan is not None and follow_up.plan.expected.get("users_model"):
         message = (
-            "The plan was made from your own model, which it does not store. This posterior is of "
-            f"the package's model, {follow_up.study.model.description}, with its priors. To go on "
-            "with yours, use model.to_pymc(follow_up) and from_pymc."
+            "This posterior uses the package's model and priors, because the plan does not store "
+            f"your own model. The model is {follow_up.study.model.description}. To continue with "
+            "yours, use model.to_pymc(follow_up) and from_pymc()."
         )
         notes.append(warn(message, kind=Kind.POSTERIOR_ONLY))
     return replace(posterior, notes=tuple(dict.fromkeys(notes)))

@@ -36,11 +36,7 @@ MAX_LOG_ODDS_RATIO = 700
 """The exponential of a much larger number would overflow."""
 _UNITS_PER_COEFFICIENT = {"lrt": 5, "score": 2}
 """How many units of the rarer kind each large-sample test needs for each coefficient."""
-_SMALL_SAMPLE_METHODS = "method='firth' (--method firth) or method='simulated'"
-_EXTREME_VALUE_REMEDY = (
-    "The test and psi turn on that. Correct any error, or put a logarithm such as log1p() around "
-    "the outcome in missingness= (--missingness)."
-)
+_SMALL_SAMPLE_METHODS = "method='firth' or method='simulated'"
 
 
 class MethodOptions(NamedTuple):
@@ -91,9 +87,7 @@ def fit_one_look(follow_up: FollowUp, method: MethodOptions) -> OutcomeFits:
 
     term_names = follow_up.study.terms.names
     labels = np.array(term_names["lam"] + term_names["psi"], dtype=object)
-    extreme_value_notes = describe_extreme_values(
-        follow_up, follow_up.augmented.rows, sample.z[0], _EXTREME_VALUE_REMEDY
-    )
+    extreme_value_notes = describe_extreme_values(follow_up, follow_up.augmented.rows, sample.z[0])
     obstacle = find_obstacle(test, method.name, is_one_of_several=method.is_one_of_several)
     if obstacle:
         raise FitError(_explain_obstacle(obstacle, planned_fit, labels, extreme_value_notes))
@@ -102,16 +96,19 @@ def fit_one_look(follow_up: FollowUp, method: MethodOptions) -> OutcomeFits:
     psi_fit = test
     separated_terms = _list_separated_terms(planned_fit, labels)
     if is_psi_separated(test):
-        message = "Separation leaves psi no finite estimate"
+        message = (
+            "psi has no finite maximum likelihood estimate, because the outcome perfectly "
+            "distinguishes recovered units from respondents (separation)."
+        )
         if method.name != "score":
             psi_fit = planned_fit = make_test(sample, "firth")
-            message += ", so the estimates are Firth's"
-        notes.append(warn(f"{message}."))
+            message += " The estimates shown are Firth's penalised ones."
+        notes.append(warn(f"{message} Recover more outcomes to estimate psi reliably."))
     elif separated_terms:
         message = (
-            "Separation in the missingness model: there is no finite estimate for "
-            f"{format_list(separated_terms, 3)}, because some group has only respondents or only "
-            "recovered units. The test stays valid, and rests on the other units."
+            "Some coefficients of the missingness model are not estimable, because a group has "
+            "only respondents or only recovered units (separation). They are "
+            f"{format_list(separated_terms, 3)}. The test stays valid, and uses the other units."
         )
         notes.append(warn(message))
     notes += [*_warn_of_small_sample(test, method.name), *test.notes, *follow_up.notes]
@@ -137,7 +134,7 @@ def build_flexible_sample(follow_up: FollowUp) -> BinarySample:
     """Return the sample of the score test: the planned one, with more covariate terms after w.
 
     They are flexible functions of the covariates, as many as the rarer of the two groups allows,
-    and any terms that the lack-of-fit check of w proposes.
+    and any terms that the lack-of-fit check of the missingness model proposes.
     """
     planned_sample = build_planned_sample(follow_up)
     augmented, study = follow_up.augmented, follow_up.study
@@ -194,7 +191,7 @@ def _add_notes_on_validity(follow_up: FollowUp, method: str) -> FollowUp:
 
 
 def _replace_lack_of_fit_warning(follow_up: FollowUp) -> FollowUp:
-    """Replace the warning that w lacks some terms by a note that the score test includes them.
+    """Replace the warning of lack of fit by a note that the score test has the omitted terms.
 
     The warning stays if no terms are proposed, or if some respondents are marked as unreachable.
     """
@@ -207,15 +204,14 @@ def _replace_lack_of_fit_warning(follow_up: FollowUp) -> FollowUp:
     if not proposed_terms:
         return follow_up
     listing = " + ".join(proposed_terms)
-    note = f"The planned missingness model lacks {listing}. This test includes that."
+    note = f"The planned missingness model lacks {listing}. The score test includes those terms."
     return replace(follow_up, notes=(note, *other_notes))
 
 
 def _warn_of_ignored_survey(method: str) -> Note:
     return warn(
-        f"Survey ignored: method={method!r} takes the units as independent and equal, so with "
-        "weights or clusters it can raise false alarms. Leave method= out for the design-based "
-        "score test.",
+        f"Survey ignored: method={method!r} treats the units as independent and unweighted, so it "
+        "can raise false alarms. Leave method= out to use the design-based score test.",
         kind=Kind.SURVEY_IGNORED,
     )
 
@@ -225,11 +221,10 @@ def _warn_of_unverified(follow_up: FollowUp) -> Note:
     n_ineligible = np.sum(follow_up.unverified & follow_up.ineligible)
     n_unknown = np.sum(follow_up.unverified & ~follow_up.reached)
     return warn(
-        f"Ineligible respondents: {n_ineligible:,} contacts who had given "
-        f"{follow_up.study.column!r} proved ineligible, and are left out of its test. Some of the "
-        f"{n_unknown:,} other units that gave it and lacked another outcome will be ineligible "
-        "too. The test cannot leave those out, which can raise a false alarm. The estimates allow "
-        "for them.",
+        "Ineligible respondents: the test cannot exclude those who were not identified, which can "
+        f"raise a false alarm. Of the respondents to {follow_up.study.column!r} who lacked another "
+        f"outcome, {n_ineligible:,} proved ineligible and are excluded, and {n_unknown:,} have "
+        "unknown eligibility. Rely on the estimates, which allow for this.",
         kind=Kind.INELIGIBLE_RESPONDENTS,
     )
 
@@ -246,22 +241,23 @@ def _explain_obstacle(
     if obstacle is Obstacle.NO_ESTIMABLE_TERM:
         tested_terms = labels[len(test.sample.w) :].tolist()
         return (
-            f"On the augmented sample, {format_list(tested_terms)} is constant or collinear with "
-            "w, so there is nothing to test. Check the recovered values, or change missingness=."
+            f"There is nothing to test: among the units tested, {format_list(tested_terms)} is "
+            "constant or collinear with the covariates. Check the recovered values, or change "
+            "missingness=."
         )
     if obstacle is Obstacle.EXTREME_VALUES:
         return f"No test is possible. {extreme_value_notes[0]}"
     if obstacle is Obstacle.NO_OVERLAP:
         return (
-            "Separation without overlap: the covariates alone tell every recovered unit from "
-            "every respondent, so no method can learn about psi from these data. If the question "
-            "did not apply to the missing units, leave them out of the study. If the missingness "
-            "model has too many terms for so few units, give a shorter missingness=."
+            "Separation without overlap: the covariates alone perfectly distinguish recovered "
+            "units from respondents, so no method can estimate psi from these data. If the "
+            "question did not apply to the missing units, leave them out of the study. If the "
+            "missingness model has too many terms for so few units, give a shorter missingness=."
         )
     return (
-        f"Separation: the terms {format_list(_list_separated_terms(test, labels))} tell recovered "
-        "units from respondents perfectly, so psi has no finite estimate. "
-        f"Use {_SMALL_SAMPLE_METHODS}."
+        f"Separation: the terms {format_list(_list_separated_terms(test, labels))} perfectly "
+        "distinguish recovered units from respondents, so psi cannot be estimated by maximum "
+        f"likelihood. Use {_SMALL_SAMPLE_METHODS}."
     )
 
 
@@ -275,13 +271,14 @@ def _warn_of_small_sample(test: NestedTest, method: str) -> list[str]:
     if min(n_recovered, n_respondents) >= n_needed:
         return []
 
-    pvalue_name = "chi-square p-value" if method == "lrt" else "p-value"
     message = (
-        f"With {n_recovered:,} recovered values and {len(test.terms)} coefficients against "
-        f"{n_respondents:,} respondents, the {pvalue_name} is rough."
+        f"The p-value is approximate: there are only {n_recovered:,} recovered values and "
+        f"{n_respondents:,} respondents for {len(test.terms)} coefficients."
     )
     if test.sample.survey_design is None and test.sample.case_weights is None:
         message += f" Confirm it with {_SMALL_SAMPLE_METHODS}."
+    else:
+        message += " Recover more outcomes, or use fewer terms in missingness=."
     return [warn(message)]
 
 
@@ -290,7 +287,8 @@ def _describe_aliased_terms(
 ) -> list[str]:
     """Name the terms that are constant or collinear on the augmented sample, and so were dropped.
 
-    A region can bring that about. In w it is harmless, and in z it changes the hypothesis.
+    A region can cause that. It is harmless in a covariate term, and in a term of the outcome it
+    changes the hypothesis.
     """
     n_w = len(planned_fit.sample.w)
     dropped_from_w = labels[:n_w][~planned_fit.is_estimable[:n_w]].tolist()
@@ -303,8 +301,9 @@ def _describe_aliased_terms(
         )
     if dropped_from_z:
         message = (
-            f"Among the units tested, {format_list(dropped_from_z)} is constant or follows from "
-            f"other terms, and was left out. So the test has {test.df} degrees of freedom."
+            "Some terms in the outcome were left out of the test, because they are constant or "
+            f"collinear among the units tested. They are {format_list(dropped_from_z)}, which "
+            f"leaves {test.df} df. Remove them from missingness=."
         )
         notes.append(warn(message))
     return notes

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _ODDS_RATIO_COLUMNS = ["odds_ratio", "low", "high"]
 _WALD_TOLERANCE = 0.05
-"""Wald's interval serves if its z differs from the test's by under this share of max(z, 1)."""
+"""Wald's interval is used if its z differs from the test's by under this share of max(z, 1)."""
 
 
 class Effect(TypedDict):
@@ -51,7 +51,17 @@ class Effect(TypedDict):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class JointTest(Verdict):
-    """The test that all of several outcomes are missing at random, with a row for each."""
+    """The test that all of several outcomes are missing at random, from `mnar_test`.
+
+    Each outcome gets the test that it would get alone, with its own pattern of missing values. The
+    smallest p-value is referred to the joint normal distribution of the outcomes' scores, so the
+    test has at least the power of Bonferroni's. That distribution is integrated with fixed draws:
+    the same data give the same p-value, with a relative error of 0.2% to 2%.
+
+    Each category of an unordered outcome has its own row. An outcome that is associated with an
+    MNAR outcome, given the covariates, is itself MNAR. So the table shows where an analysis under
+    MAR would be biased, and not which outcome causes the missingness.
+    """
 
     effects: dict[str, Effect]
     """The figures of each outcome that the latest look tested."""
@@ -73,7 +83,10 @@ class JointTest(Verdict):
         return tuple(self.evidence.pvalues.columns)
 
     def of(self, outcome: str) -> MnarTest | JointTest:
-        """Test one outcome, or the categories of one column, without the other outcomes."""
+        """Test one outcome, or the categories of one column, without the other outcomes.
+
+        The result of one outcome is a `MnarTest`, with its profile interval and tipping point.
+        """
         return self.alone(outcome)
 
     @property
@@ -83,7 +96,7 @@ class JointTest(Verdict):
 
     @property
     def psi(self) -> pd.Series:
-        """Each outcome's coefficients of z, by term."""
+        """Each outcome's coefficients in its missingness model, by term."""
         return pd.concat([effect["psi"] for effect in self.effects.values()])
 
     @property
@@ -92,7 +105,10 @@ class JointTest(Verdict):
         return pd.concat([effect["psi_se"] for effect in self.effects.values()])
 
     def confidence_interval(self, level: float = 0.95, *, method: str = "profile") -> pd.DataFrame:
-        """Return an interval for each psi, which allows for the looks but not other outcomes."""
+        """Return an interval for each psi, as `MnarTest.confidence_interval` does.
+
+        Each allows for the waves, but not for the other outcomes.
+        """
         level = require_proportion("level", level)
         return pd.concat(
             self.of(outcome).confidence_interval(level, method=method) for outcome in self.effects
@@ -112,8 +128,20 @@ class JointTest(Verdict):
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each outcome, with its odds ratio, its p-values and its psi.
 
-        The intervals allow for the looks, and not for the other outcomes. An outcome whose z has
-        several terms has NaN for psi.
+        Returns
+        -------
+        pandas.DataFrame
+            An outcome that could not be tested has an empty row. The columns are:
+
+            - `odds_ratio`, `low`, `high`: the odds ratio of being missing for the rise `per` in the
+              outcome. It needs the logit link and one term in the outcome. The interval allows for
+              the waves, and not for the other outcomes. It is Wald's if that statistic is within
+              5% of the test's, and otherwise the profile interval.
+            - `pvalue`: the outcome's own p-value, which likewise allows only for the waves.
+            - `adjusted_pvalue`, `rejected`: the step-down p-value and its verdict. The familywise
+              error rate is at most `alpha`, even if some outcomes are MNAR.
+            - `psi`, `psi_se`, `statistic`, `df`, `recovered`: the figures at the latest wave. psi
+              is NaN if the outcome has several terms in the missingness model.
         """
         effects = pd.DataFrame(self.effects.values(), list(self.effects))
         for column in ("psi", "psi_se"):
@@ -136,7 +164,7 @@ class JointTest(Verdict):
             shown = shown.rename(columns={"odds_ratio": "odds ratio", "per": "for"})
         pvalues = {
             "p-value": table["pvalue"].map(format_pvalue),
-            "adjusted": table["adjusted_pvalue"].map(format_pvalue),
+            "adjusted p": table["adjusted_pvalue"].map(format_pvalue),
         }
         return shown.dropna(axis=1, how="all").assign(**pvalues)
 
@@ -147,21 +175,31 @@ class JointTest(Verdict):
 
     def conclusion(self) -> str:
         """Say which outcomes the evidence concerns, and how to read the table."""
-        sentences = [self._state_caution()]
+        sentences = self._list_cautions()
         if self.rejected:
             adjusted = self.evidence.by_outcome["adjusted_pvalue"]
             outcomes = adjusted[adjusted < self.alpha].sort_values().index
             sentences.append(f"After adjustment, the evidence concerns {format_list(outcomes)}.")
         if self.failed:
             sentences.append(f"There is no test of {format_list(self.failed)}: see the warning.")
+        sentences += self._explain_table()
         sentences.append(
-            "An odds ratio is that of being missing, given the covariates. The adjusted p-values "
-            "step down from the largest statistic, and allow for the outcomes' correlation."
+            "The adjusted p-values come from a step-down procedure that allows for the correlation "
+            "between the outcomes."
         )
         if len(self.evidence.pvalues) > 1:
-            sentences.append("A p-value draws on every look so far, and an interval on the latest.")
-        sentences.append(self._describe_waves())
-        return " ".join(filter(None, sentences))
+            sentences.append(
+                "The p-values use the analyses after all the waves so far, and the intervals use "
+                "only the latest analysis."
+            )
+        sentences += self._describe_waves()
+        return " ".join(sentences)
+
+    def _explain_table(self) -> list[str]:
+        """Say what the odds ratios are of, if the table has any."""
+        if any(effect["per"] for effect in self.effects.values()):
+            return ["Each odds ratio is that of being missing, given the covariates."]
+        return []
 
 
 def summarise_effect(fits: OutcomeFits, level: float) -> Effect:

@@ -41,7 +41,12 @@ _MAX_GRADIENT = 1e-3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TippingPoint(Result):
-    """The test under each delta, and the nearest deltas on each side that change its verdict."""
+    """The sensitivity of a test to contacts who did not answer, from `MnarTest.tipping_point`.
+
+    The test is repeated for several values of delta, the slope of the log probability of answering
+    the follow-up in the outcome. The reported test assumes delta = 0. A tipping point is the delta
+    nearest to 0, on either side, at which the verdict changes.
+    """
 
     table: pd.DataFrame
     """By delta, the estimate of each psi and the p-value `p`."""
@@ -52,7 +57,9 @@ class TippingPoint(Result):
     rejected: bool
     """Whether MAR is rejected at delta = 0."""
     alpha: float
+    """The level of the repeated tests."""
     outcome: str
+    """The outcome, on the scale that delta refers to."""
     spread: float
     """The respondents' residual standard deviation."""
     notes: tuple[str, ...] = ()
@@ -73,7 +80,7 @@ class TippingPoint(Result):
     @property
     def title(self) -> str:
         """What delta is."""
-        return f"Tipping point: the log probability of answering has slope delta in {self.outcome}"
+        return f"The test, if the log probability of answering has slope delta in {self.outcome}"
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each delta."""
@@ -88,17 +95,23 @@ class TippingPoint(Result):
         """State the tipping points, and what the nearer means for the probability of answering."""
         points = [point for point in (self.lower, self.upper) if point is not None]
         if not points:
-            return f"No delta in this range changes the verdict at the {self.alpha:.3g} level."
-        change = "The evidence of MNAR would vanish" if self.rejected else "MAR would be rejected"
-        listing = " or ".join(f"{point:.3g}" for point in points)
+            return (
+                f"The verdict at the {self.alpha:.3g} level does not change for any delta (the "
+                "dependence of answering on the outcome) in the range tried."
+            )
+        if self.rejected:
+            change = "The evidence against missing at random would vanish"
+        else:
+            change = "Missing at random would be rejected"
         nearest = min(points, key=abs)
         step = self.step or OutcomeStep(
             self.spread,
-            f"one residual standard deviation ({self.spread:.3g}) more of {self.outcome}",
+            f"a rise of one residual standard deviation ({self.spread:.3g}) in {self.outcome}",
         )
+        listing = " or ".join(f"{point:.3g}" for point in points)
         return (
-            f"{change} at delta = {listing}. A delta of {nearest:.3g} means that {step.words} "
-            f"multiplies the chance of answering by {np.exp(nearest * step.size):.2f}."
+            f"{change} if {step.words} multiplied the probability of answering the follow-up by "
+            f"{np.exp(nearest * step.size):.2f}. The verdict changes at delta = {listing}."
         )
 
 
@@ -230,7 +243,7 @@ def _build_grid(deltas: ArrayLike | None, tilted_test: _TiltedTest, residual_sd:
     grid = np.union1d(np.asarray(deltas, dtype=float), [0.0])
     if not np.isfinite(grid).all():
         raise MnarError(
-            "deltas must be finite numbers, in log probability per unit of the outcome."
+            "deltas= must be finite numbers, in log probability per unit of the outcome."
         )
     return grid
 
@@ -293,13 +306,11 @@ def _describe_limits(follow_up: FollowUp, test: NestedTest, psi_fit: NestedTest)
     """Say how the repeated tests differ from the reported one, and if every contact answered."""
     notes = []
     if psi_fit.is_penalised and not test.sample.link.is_logit:
-        notes.append(
-            "Under this link, any delta but 0 uses the likelihood without Firth's penalty."
-        )
+        notes.append("Under this link, the tests at a nonzero delta do not use Firth's penalty.")
     if isinstance(test, SimulatedTest):
         notes.append(
             "Every p-value uses the reference distribution that was simulated for the test."
         )
     if not follow_up.unanswered:
-        notes.append("Every contact answered, so delta can stand only for unreachable units.")
+        notes.append("Every contact answered, so delta can refer only to unreachable units.")
     return notes

@@ -62,8 +62,8 @@ class Weighting:
         n_recovered = np.sum(follow_up.recovered & phases.covered)
         if n_recovered < 2:
             raise DataError(
-                f"{n_recovered} recovered outcomes cannot stand for the missing ones. Weights need "
-                "at least 2, and a trustworthy interval many more."
+                f"Too few outcomes were recovered ({n_recovered}). Weights need at least 2, and a "
+                "reliable interval needs many more. Recover more outcomes."
             )
         if follow_up.has_several_outcomes:
             calibration = _calibrate_for_several_outcomes(follow_up, self.base_weights)
@@ -124,8 +124,8 @@ class Weighting:
             if factors.min() < _MIN_TRIM_FACTOR:
                 break
         raise DataError(
-            f"No weights of at most {self.trim:g} times their mean meet the totals. Raise trim "
-            "(--trim), or merge the categories that have few units for their total."
+            f"No weights of at most {self.trim:g} times their mean meet the totals. Raise trim=, "
+            "or merge the categories that have few units for their total."
         )
 
     @cached_property

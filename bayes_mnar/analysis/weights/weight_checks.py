@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.analysis.caveats import MIN_EFFECTIVE_SIZE
+from bayes_mnar.analysis.caveats import warn_of_small_effective_size
 from bayes_mnar.analysis.wave_information import (
     LEVEL_ROUNDING_ERROR,
     adjust_level_for_looks,
@@ -42,12 +42,12 @@ def describe_units_without_rows(weighting: Weighting) -> list[str]:
     if n_partial:
         notes.append(
             f"{n_partial:,} units gave only some of the outcomes and were not recovered, so they "
-            "have no row. The recovered units are calibrated to the answers that they gave."
+            "have no row. The recovered units are calibrated to match the answers of those units."
         )
     if n_skipped:
         notes.append(
             f"The {n_skipped:,} respondents who skipped {follow_up.study.column!r} have no row. "
-            "The other respondents stand for them."
+            "The other respondents represent them."
         )
     if n_ineligible:
         notes.append(
@@ -64,24 +64,24 @@ def describe_limits_of_intervals(weighting: Weighting, n_replicates: int) -> lis
     if n_trimmed:
         notes.append(
             f"{n_trimmed:,} weights were trimmed to {weighting.trim:g} times the mean. The "
-            "standard errors do not show the bias that this brings."
+            "standard errors do not reflect the bias that trimming causes."
         )
     if not n_replicates:
-        return [*notes, "Without replicates, take standard errors from the estimates."]
+        return [*notes, "There are no replicate weights, so take standard errors from estimate()."]
 
     if weighting.leverage is not None and weighting.leverage.name_thin_categories():
-        cause = weighting.leverage.explain_thin_categories()
-        notes.append(warn(f"This concerns the estimates of small groups alone. {cause}"))
+        notes.append(warn(weighting.leverage.explain_thin_categories()))
+        notes.append("The small raking categories affect only the estimates for small groups.")
     notes += _warn_of_small_effective_size(weighting.subsamples[0].calibration)
     if n_replicates < ENOUGH_REPLICATES:
         notes.append(
-            warn(f"{n_replicates} replicates give rough standard errors. About 200 are usual.")
+            warn(f"{n_replicates} replicates give imprecise standard errors. Use replicates=200.")
         )
     if has_looks(weighting.follow_up):
         nominal_level = adjust_level_for_looks(weighting.follow_up, 0.95)
         if nominal_level > 0.95 + LEVEL_ROUNDING_ERROR:
             notes.append(
-                "Other programs do not allow for a look after each wave. If the test's results "
+                "Other programs do not allow for the interim analysis after each wave. If the test "
                 f"decided when to stop, ask them for {format_level(nominal_level)} intervals in "
                 "place of 95%."
             )
@@ -97,15 +97,14 @@ def _warn_of_small_effective_size(calibration: Calibration) -> list[str]:
     weights = calibration.weights[calibration.pool]
     recovery_probability = np.minimum(calibration.probability[calibration.pool], 1)
     variance = weights**2 @ (1 / recovery_probability - 1)
-    if weights.sum() ** 2 < MIN_EFFECTIVE_SIZE * variance:
-        effective_size = weights.sum() ** 2 / variance
-        message = (
-            f"Allowing for their chances, the recovered units count for {effective_size:.0f}. "
-            f"With under {MIN_EFFECTIVE_SIZE}, intervals from the replicates can cover less often "
-            "than stated. Those of the estimates allow for more of this."
+    effective_size = weights.sum() ** 2 / max(variance, 1e-300)
+    notes = warn_of_small_effective_size({"weights": effective_size})
+    if notes:
+        notes.append(
+            "The intervals of estimate() allow for a small sample better than those from the "
+            "replicate weights."
         )
-        return [warn(message)]
-    return []
+    return notes
 
 
 def warn_of_disagreement(weighting: Weighting, comparison: pd.DataFrame) -> list[str]:
@@ -117,13 +116,14 @@ def warn_of_disagreement(weighting: Weighting, comparison: pd.DataFrame) -> list
     messages = []
     if len(disagreeing):
         messages.append(
-            f"The weighted mean of {format_list(disagreeing)} is over a quarter of a standard "
-            f"error from its estimate. {_explain_disagreement(weighting)}"
+            "Some weighted means differ from their estimates by over a quarter of a standard "
+            f"error. That applies to {format_list(disagreeing)}. {_explain_disagreement(weighting)}"
         )
     if len(without_variance):
         messages.append(
-            f"The data cannot show the variance of {format_list(without_variance)}, which rests on "
-            "a single cluster. Do not use its standard error from the replicates."
+            "The variance of a mean that is based on a single cluster is not estimable. That "
+            f"applies to {format_list(without_variance)}. Do not use the standard error from the "
+            "replicates."
         )
     return [warn(message) for message in messages]
 
@@ -131,15 +131,15 @@ def warn_of_disagreement(weighting: Weighting, comparison: pd.DataFrame) -> list
 def _explain_disagreement(weighting: Weighting) -> str:
     """Give the likely cause of a weighted mean that differs from its estimate, and the remedy."""
     if (weighting.trim_factors < 1).any():
-        return "The weights were trimmed. Raise trim (--trim), or publish the estimates."
+        return "The weights were trimmed. Raise trim=, or report the results of estimate()."
     if len({study.column for study in weighting.follow_up.studies}) > 1:
         return (
-            "One weight cannot allow for each outcome's own gaps and predictions. For such an "
-            "outcome, make weights of its own with outcomes= (--outcome)."
+            "One weight cannot suit every outcome's missing values. Make separate weights for "
+            "such an outcome with outcomes=."
         )
     return (
-        "The recovered units are too few, or too unlike the missing ones, for positive weights. "
-        "Publish the estimates."
+        "The recovered units are too few, or too different from the missing ones, for positive "
+        "weights. Report the results of estimate()."
     )
 
 
@@ -157,9 +157,9 @@ def warn_of_short_intervals(
     if not is_short.any():
         return []
     message = (
-        f"For {format_list(comparison.index[is_short])} an interval from the replicates is over a "
-        "fifth shorter than the estimate's, and can cover too seldom. A few clusters or units "
-        "carry most of the variance, or the follow-up may have missed rare values. Publish the "
-        "estimate's."
+        "Some intervals from the replicate weights are over a fifth shorter than those of "
+        f"estimate(). That applies to {format_list(comparison.index[is_short])}. A few clusters or "
+        "units dominate the variance, or the follow-up may have missed rare values. Report the "
+        "intervals of estimate()."
     )
     return [warn(message)]

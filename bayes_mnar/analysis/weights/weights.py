@@ -9,7 +9,6 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from html import escape
 from numbers import Real
 from pathlib import Path
 from typing import Literal
@@ -83,6 +82,7 @@ _R_READERS = {
 }
 _STATA_READERS = {".dta": 'use "{}", clear', ".sav": 'import spss using "{}", clear'}
 _SPECIAL_IN_STATA = set('$`"\\')
+_WHERE_TO_FIND_COMMANDS = "For the R and Stata commands that use these weights, see declaration()."
 
 
 def weights(
@@ -108,15 +108,19 @@ def weights(
     recovered : pandas.DataFrame, optional
         For a plan, the id and outcome columns.
     replicates : int, default 200
-        The number of replicate weights, or 0 for none. They allow for both phases, for strata and
-        clusters, and for the fitted adjustments.
+        The number of replicate weights, up to 2,000, or 0 for none. They allow for both phases, for
+        strata and clusters, and for the fitted adjustments. Rows times replicates may be up to 250
+        million.
     totals : dict or pandas.DataFrame, optional
         The population's totals to rake to, such as ``{"sex": {"F": 5200, "M": 4800}}``, or a table
-        with the columns `variable`, `category` and `total`.
+        with the columns `variable`, `category` and `total`. See the notes.
     trim : float, optional
-        The largest weight, as a multiple of the mean weight. Trimming brings back some bias.
+        The largest weight, as a multiple of the mean weight. The sum of the weights and any totals
+        are kept. The recovered units usually have the largest weights, so trimming undoes part of
+        the correction, and no standard error reflects that bias.
     outcomes : str or list of str, optional
         The outcomes that the weights are for, as in `estimate`. The default is all those planned.
+        Name one outcome to get weights that suit its own pattern of missing values.
     data : pandas.DataFrame, optional
         The study's table, whose other columns then go into the saved file and can have totals.
     seed : int, optional
@@ -125,7 +129,44 @@ def weights(
     Returns
     -------
     Weights
-        With `to_frame`, `scale`, `design_effect`, `effective_size`, and `save` for other programs.
+        With `to_frame`, `scale`, `design_effect`, `effective_size`, and `save` and `declaration`
+        for other programs.
+
+    Notes
+    -----
+    Every weight is positive. These units have no row:
+
+    - Nonrespondents who were not recovered, including those who are pending or who answered without
+      being drawn. The recovered units represent them.
+    - Ineligible units. The weights add up to the estimated number of eligible units.
+    - Units outside the region that was followed up, even respondents. A warning says so.
+    - Units that gave some outcomes, could be drawn for the others, and were not recovered. The
+      recovered units are calibrated to the answers that they gave.
+    - With one outcome, respondents who skipped it. With several they keep their row.
+
+    For `totals`:
+
+    - Cut a numeric column into bands first. For the joint totals of two columns, cross them into
+      one column. There may be up to 2,000 categories.
+    - Name a category by its code or its label. Missing values are the category ``not recorded``,
+      which needs a total too.
+    - The totals are taken as exact. With ineligible contacts, they must be those of the eligible
+      population.
+    - It is an error if the columns' sums differ, if no positive weights meet all the totals, or if
+      a category lacks units or a total.
+    - If raking to small categories hides over 5% of the variance, a jackknife correction restores
+      it and lowers the degrees of freedom. If the variance lies in units or clusters that are
+      nearly their whole category, an error names the categories to merge. If that affects only a
+      group or a coefficient, `estimate` gives it no interval, and a warning names the categories.
+
+    The replicates follow Fay's method, and each repeats the model of answering, the calibration and
+    the raking. The shrinkage and the trimming factors stay fixed. Fay's coefficient is 0.5, or
+    higher for small categories and where a weight could otherwise reach 0. With 200 replicates, a
+    standard error other than that of an outcome's mean has a simulation error of about 5%.
+
+    Other programs compute a symmetric interval. That of `estimate` also allows for a few dominant
+    clusters, for rare values that the follow-up missed, and for interim analyses. A warning says
+    when the first two matter, and a note gives the confidence level to use for the third.
 
     References
     ----------
@@ -195,12 +236,15 @@ class Weights(Result):
     damping: float
     """The replicates' spread as a share of the sampling error: one less Fay's coefficient."""
     degrees_of_freedom: int
+    """The degrees of freedom for a Student's t interval from the replicates."""
     means: pd.DataFrame
-    """Each outcome's `weighted_mean` and `replicate_se`, beside its `estimate` and `se`."""
+    """Each outcome's `weighted_mean` and `replicate_se`, beside the `estimate` and `se` of the
+    function `estimate`. A difference of over a quarter of a standard error gets a warning."""
     seed: int
+    """The seed of the replicates."""
     notes: tuple[str, ...] = ()
     file: Path | None = None
-    """The file that the printed lines read, if it is not one with the default name."""
+    """The file that the commands of `declaration` read, if it does not have the default name."""
 
     @property
     def _n_replicates(self) -> int:
@@ -208,7 +252,10 @@ class Weights(Result):
 
     @property
     def scale(self) -> float:
-        """The factor from the replicates' sum of squared deviations to an estimate's variance."""
+        """The factor from the replicates' sum of squared deviations to an estimate's variance.
+
+        The deviations are from the estimate under `weight`.
+        """
         self._require_replicates()
         return 1 / (self._n_replicates * self.damping**2)
 
@@ -230,8 +277,20 @@ class Weights(Result):
     def to_frame(self) -> pd.DataFrame:
         """Return the id, `weight`, the replicates `weight_1` and so on, and the weight's factors.
 
-        The weight is `base_weight` over `contact_chance`, times `answer_factor`,
-        `calibration_factor` and any `trim_factor`.
+        Returns
+        -------
+        pandas.DataFrame
+            The weight is ``base_weight / contact_chance * answer_factor * calibration_factor``,
+            times any `trim_factor`.
+
+            - `base_weight`: the survey's design weight, or 1.
+            - `contact_chance`: a recovered unit's selection probability over all the waves so far,
+              and 1 for a respondent.
+            - `answer_factor`: one over the fitted probability that a contact answers.
+            - `calibration_factor`: it makes the recovered units match all the nonrespondents on the
+              models' terms, and then rakes to any totals. With few recovered units the terms are
+              shrunk, and so are matched only in part.
+            - `trim_factor`: only with `trim`.
         """
         ids = self.weighting.follow_up.ids
         return self._build_table({ids.name: ids.values})
@@ -254,6 +313,12 @@ class Weights(Result):
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> Path:
         """Write the study's columns with the weights, for the units that have one.
+
+        The file has the id, the outcomes from both stages, the covariates, the survey's columns,
+        and any other columns of `data`. A column that has one of the weights' names gains the
+        prefix ``study_``. A further question has the contacts' answers only if it is among the
+        `outcomes`. For a tracing study the file has the traced times and events, and its weighted
+        Kaplan-Meier curve is the corrected one.
 
         Parameters
         ----------
@@ -291,26 +356,39 @@ class Weights(Result):
 
         if new_names:
             changes = ", ".join(f"{old!r} is {new!r}" for old, new in new_names.items())
-            warn(f"The weights need some of the study's names, so in {file.name} {changes}.")
+            warn(
+                "Some of the study's columns were renamed, because the weights use their names. "
+                f"In {file.name}, {changes}."
+            )
         uncorrected = _list_unrecovered_columns(follow_up, study_columns)
         if uncorrected:
             warn(
-                f"{file.name}: no recovered unit has {format_list(uncorrected)}, so the weights do "
-                "not correct it. If the contacts gave it, name it in outcomes= (--outcome)."
+                "The weights do not correct columns that are empty for every recovered unit. In "
+                f"{file.name}, no recovered unit has {format_list(uncorrected)}. If the contacts "
+                "gave such a column, name it in outcomes=."
             )
         return written
 
     def declaration(
         self, program: Literal["R", "Stata"] = "R", path: FilePath | None = None
     ) -> Text:
-        """Return the lines that read a saved file and declare its design.
+        """Return the R or Stata commands that read a saved file and declare its design.
+
+        Fay's coefficient and the degrees of freedom differ between studies, so deliver the commands
+        with the file. R's commands read long ids and codes with leading zeros as text, and drop
+        haven's labels. They were checked with survey 4.5. Stata's have not been run in Stata.
 
         Parameters
         ----------
         program : {"R", "Stata"}, default "R"
-            R's lines use the package survey, and leave the design in ``design``.
+            R's commands use the package survey, and leave the design in ``design``.
         path : str or path, optional
             The file. The default is weights.csv for R, and weights.dta for Stata.
+
+        Returns
+        -------
+        str
+            The commands. It is an error if there are no replicates.
         """
         require_choice("program", program, ("R", "Stata"))
         self._require_replicates()
@@ -355,7 +433,7 @@ class Weights(Result):
         )
 
     def _format_declarations(self) -> str:
-        """Return the lines for R and Stata that end a printout, if there are replicates."""
+        """Return the commands for R and Stata that end `details`, if there are replicates."""
         if not self._n_replicates:
             return ""
         when = "" if self.file else ", once the file is saved"
@@ -377,25 +455,28 @@ class Weights(Result):
 
     def brief(self) -> pd.DataFrame:
         """Return each outcome's weighted mean beside its estimate, which a printout shows."""
-        return self.means.rename_axis(None)
+        headings = {"weighted_mean": "weighted mean", "replicate_se": "se from replicates"}
+        return self.means.rename_axis(None).rename(columns=headings)
 
     def conclusion(self) -> str:
-        """State the weights' range, total and design effect."""
+        """State the weights' design effect, range and total, and how to use them."""
         final_weights = self.weighting.final_weights
-        return (
-            "Analyse the units whose outcomes are known with these weights. The weights run from "
-            f"{format_interval(final_weights.min(), final_weights.max())}, and add up to "
-            f"{format_number(final_weights.sum())}. Their design effect is "
-            f"{self.design_effect:.2f}, so the {len(final_weights):,} units count for "
-            f"{self.effective_size:,.0f} of equal weight."
-        )
+        sentences = [
+            f"The {len(final_weights):,} weights have a design effect of {self.design_effect:.2f}, "
+            f"and an effective sample size of {self.effective_size:,.0f}.",
+            f"The weights range from {format_interval(final_weights.min(), final_weights.max())}, "
+            f"and add up to {format_number(final_weights.sum())}.",
+            "Use them to analyse the units whose outcomes are known.",
+            *self._list_key_sentences(),
+        ]
+        return " ".join(sentences)
 
-    def summary(self) -> Text:
-        """Return the usual printout, followed by the lines for R and Stata."""
-        return Text(f"{super().summary()}\n\n{self._format_declarations()}".rstrip())
+    def _list_key_sentences(self) -> list[str]:
+        return [_WHERE_TO_FIND_COMMANDS] if self._n_replicates else []
 
-    def _repr_html_(self) -> str:
-        return f"{super()._repr_html_()}<pre>{escape(self._format_declarations())}</pre>"
+    def details(self) -> Text:
+        """Return the printout in full, followed by the commands for R and Stata."""
+        return Text(f"{super().details()}\n\n{self._format_declarations()}".rstrip())
 
 
 def _read_replicate_count(replicates: object) -> int:
@@ -408,8 +489,8 @@ def _read_replicate_count(replicates: object) -> int:
 def _require_valid_trim(trim: object) -> None:
     if trim is not None and not (isinstance(trim, Real) and 1 < float(trim) < np.inf):
         raise MnarError(
-            "trim is the largest weight as a multiple of the mean weight, so it is a number above "
-            f"1, such as 5, and not {trim!r}."
+            "trim= is the largest weight as a multiple of the mean weight, so it must be a number "
+            f"above 1, such as 5, not {trim!r}."
         )
 
 
