@@ -42,6 +42,7 @@ def run_python_blocks(page):
     variables = {}
     exec(read_code_blocks(page, "python"), variables)
     assert Path("nonresponse.html").exists() and Path("tables/summary.csv").exists()
+    assert Path("nonresponse_analyst_notes.txt").exists()
     stored_estimates = bm.estimate(bm.load_plan("plan.json").record()).to_frame()
     assert stored_estimates.equals(bm.estimate(variables["follow_up"]).to_frame())
     return variables, stored_estimates
@@ -89,6 +90,7 @@ def test_a_tracing_study():
     row = variables["risks"].to_frame().loc["risk by 5"]
     assert row["mar"] < row["low"] < truth < row["high"]
     assert Path("analysis.csv").exists() and Path("tables/risks.csv").exists()
+    assert Path("nonresponse_analyst_notes.txt").exists()
     run_shell_blocks("tutorials/tracing.md", variables["fill_in"])
 
 
