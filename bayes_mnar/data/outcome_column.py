@@ -332,6 +332,6 @@ def _refuse_values(
     if is_impossible.any():
         raise DataError(
             f"The {model.family} outcome {model.outcome!r} cannot be "
-            f"{format_list(map(to_plain_level, column[is_impossible].unique()))}, as it is "
+            f"{format_list(map(to_plain_level, column[is_impossible].unique()))}, which occurs "
             f"{columns.describe_rows(column.index[is_impossible])}. {remedy}"
         )

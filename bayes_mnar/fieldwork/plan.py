@@ -21,6 +21,7 @@ from bayes_mnar.design import Design
 from bayes_mnar.design.budget import ValuesByRow
 from bayes_mnar.design.favoured import describe_selection_table, tabulate_selection
 from bayes_mnar.design.graded.rule import RecordedRule
+from bayes_mnar.design.printed_tables import narrow_table
 from bayes_mnar.design.request import Request
 from bayes_mnar.display import Result, format_number, split_sentences
 from bayes_mnar.errors import format_list
@@ -47,7 +48,7 @@ if TYPE_CHECKING:
 
 _COUNT_LABELS = {"missing with a chance of contact": "missing that could be drawn"}
 """The rows of `Plan.to_frame` that are printed under another label."""
-_PREDICTION_LABELS = {"se": "standard error", "random se": "se if random"}
+_PREDICTION_LABELS = {"se": "standard error", "random se": "standard error, random"}
 """The same for the predictions that are stored for each outcome."""
 
 
@@ -524,7 +525,8 @@ class Plan(Result):
         table = pd.DataFrame.from_dict(rows, orient="index")
         if "importance" in table and table["importance"].nunique() == 1:
             table = table.drop(columns="importance")
-        return table.rename(columns=_PREDICTION_LABELS)
+        table = table.rename(columns=_PREDICTION_LABELS)
+        return narrow_table(table, ["importance", _PREDICTION_LABELS["random se"]])
 
     def conclusion(self) -> str:
         """Say whom to follow up and at what cost, and for a first wave what power is predicted."""
@@ -542,7 +544,8 @@ class Plan(Result):
             probabilities = self.chance[self.study.sample.contactable]
             sentences.append(describe_selection_table(self.favoured(), probabilities, qualifier))
         sentences.append(
-            "Keep the plan for the analysis. It holds the study's data, so protect it accordingly."
+            "Keep the plan for the analysis, and protect it as you do the study's data, which it "
+            "contains."
         )
         return " ".join(sentences)
 
@@ -587,13 +590,13 @@ class Plan(Result):
             sentences.append("Save this plan: it also holds the earlier waves and their answers.")
         if not self.waves[-1].totals_ahead:
             return sentences
-        if len(self.waves) == 1 and "power" in self.expected:
-            sentences.append("The predictions are for all the waves.")
-        sentences.append(
-            "Record this wave's answers, then use mnar_test() to decide whether to stop, and "
-            "next_wave() to continue."
+        step = (
+            "record the answers, use mnar_test() to decide whether to stop, and use next_wave() to "
+            "continue"
         )
-        return sentences
+        if len(self.waves) == 1 and "power" in self.expected:
+            return [f"The predictions are for all the waves, but after each wave, {step}."]
+        return [*sentences, f"After this wave, {step}."]
 
     def _describe_latest_list(self) -> str:
         """Return the sentence that says how many to follow up, and in which wave."""

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import NamedTuple, TextIO
 
 from bayes_mnar import limits
-from bayes_mnar.errors import FileError, format_list
+from bayes_mnar.errors import FileError
 from bayes_mnar.files import headers
 from bayes_mnar.files.encoding import find_encoding
-from bayes_mnar.files.grid import Grid, ReadingNotes, require_size
+from bayes_mnar.files.grid import Grid, ReadingNotes, format_rows, require_size
 from bayes_mnar.files.headers import Row
 from bayes_mnar.files.layout import WantedColumns, arrange_grid
 
@@ -83,7 +83,7 @@ def read_delimited(
     if suspect_rows:
         notes.warnings.append(
             "Some quoted cells span several lines that look like rows, and each is read as one "
-            f"row. They are in rows {format_list(suspect_rows)}. If the lines are separate rows, "
+            f"row. See {format_rows(suspect_rows)}. If the lines are separate rows, "
             "remove the quotes."
         )
     return grid

@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from string import ascii_letters
@@ -157,6 +157,12 @@ def to_cell(value: object) -> Cell:
     if isinstance(value, bytes):
         return value.decode("utf-8", "backslashreplace")
     return str(value)
+
+
+def format_rows(row_numbers: Sequence[int] | Integers) -> str:
+    """List row numbers for a message, as "row 3" or "rows 3, 7"."""
+    noun = "rows" if len(row_numbers) > 1 else "row"
+    return f"{noun} {format_list(row_numbers)}"
 
 
 def require_size(rows: int = 0, columns: int = 0) -> None:

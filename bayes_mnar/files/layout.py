@@ -14,7 +14,7 @@ import numpy as np
 from bayes_mnar.errors import DataError, FileError, format_list
 from bayes_mnar.files import headers, redcap
 from bayes_mnar.files.footers import TAIL_ROWS, count_footers
-from bayes_mnar.files.grid import Cell, Grid, ReadingNotes, require_size
+from bayes_mnar.files.grid import Cell, Grid, ReadingNotes, format_rows, require_size
 from bayes_mnar.files.headers import Row, list_filled, normalise_name, to_texts
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.safe_csv import clean_cells, clean_text
@@ -95,7 +95,7 @@ def arrange_grid(
     if store.short_rows and not is_worksheet:
         notes.warnings.append(
             "Some rows have fewer cells than the header, so their last columns are read as empty. "
-            f"See rows {format_list(store.short_rows)}. Check that no cell was left out and the "
+            f"See {format_rows(store.short_rows)}. Check that no cell was left out and the "
             "file is not cut short."
         )
     row_numbers = np.concatenate(store.row_number_blocks)
@@ -223,18 +223,18 @@ class _RowFilter:
         notes.description["empty rows skipped"] = str(len(self.empty_rows))
         if self.repeated_headers:
             notes.warnings.append(
-                "Rows that repeat the header were left out. See rows "
-                f"{format_list(self.repeated_headers)}."
+                "Rows that repeat the header were left out. See "
+                f"{format_rows(self.repeated_headers)}."
             )
         if self.missing_value_rows:
             notes.warnings.append(
-                "Empty rows are read as missing values, because the file has one column. See rows "
-                f"{format_list(self.missing_value_rows)}. Delete them if they are not units."
+                "Empty rows are read as missing values, because the file has one column. See "
+                f"{format_rows(self.missing_value_rows)}. Delete them if they are not units."
             )
         if self.long_rows and not self.is_worksheet:
             notes.warnings.append(
-                "Some rows have more separators than the header. See rows "
-                f"{format_list(self.long_rows)}. Check that a separator inside a value has not "
+                "Some rows have more separators than the header. See "
+                f"{format_rows(self.long_rows)}. Check that a separator inside a value has not "
                 "moved their cells to the right."
             )
 

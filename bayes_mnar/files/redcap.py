@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.errors import DataError, format_list
-from bayes_mnar.files.grid import MISSING_MARKERS, Cell, Grid, ReadingNotes
+from bayes_mnar.files.grid import MISSING_MARKERS, Cell, Grid, ReadingNotes, format_rows
 from bayes_mnar.files.headers import normalise_name, to_texts
 from bayes_mnar.files.missing import CodeSet
 from bayes_mnar.numerics.compiled import Flags, Integers
@@ -170,8 +170,8 @@ def _read_without_unfilled(grid: Grid, notes: ReadingNotes, position: int) -> li
 
     finding = (
         f"The checkbox {grid.headers[position]!r} has no tick in {is_unfilled.sum():,} rows where "
-        f"{grid.headers[checkbox.form_status]!r} says that the form is incomplete. See rows "
-        f"{format_list(grid.row_numbers[is_unfilled])}."
+        f"{grid.headers[checkbox.form_status]!r} says that the form is incomplete. See "
+        f"{format_rows(grid.row_numbers[is_unfilled])}."
     )
     if is_incomplete.all():
         notes.warnings.append(

@@ -24,6 +24,7 @@ from bayes_mnar.files.grid import (
     ColumnFinding,
     Problem,
     ReadingNotes,
+    format_rows,
 )
 from bayes_mnar.files.labels import (
     advise_categories,
@@ -133,9 +134,7 @@ class Column:
 
     def describe_rows(self, mask: Flags) -> str:
         """List the rows of the marked cells for a message, as in "rows 3, 7"."""
-        row_numbers = self.row_numbers[mask[self.cell_index]]
-        noun = "rows" if len(row_numbers) > 1 else "row"
-        return f"{noun} {format_list(row_numbers)}"
+        return format_rows(self.row_numbers[mask[self.cell_index]])
 
     def warn(self, fault: str) -> None:
         """Add a warning that starts with this column's name."""

@@ -31,6 +31,7 @@ from bayes_mnar.files.grid import (
     Cell,
     Grid,
     ReadingNotes,
+    format_rows,
     require_size,
     to_cell,
 )
@@ -334,7 +335,7 @@ def _apply_formatting(
         if position in covered_rows:
             notes.warnings.append(
                 f"The column {name!r} has cells that are merged with the column to its left, and "
-                f"are read as empty. See rows {format_list(covered_rows[position])}. Unmerge those "
+                f"are read as empty. See {format_rows(covered_rows[position])}. Unmerge those "
                 "cells."
             )
         return cells
@@ -364,7 +365,7 @@ def _rescale_percents(
     else:
         example_as_read = f"{example:g}"
     notes.warnings.append(
-        f"The column {name!r} mixes plain numbers with cells in the percent format. See rows "
-        f"{format_list(row_numbers[is_percent])}. {example_in_points}% is read as "
+        f"The column {name!r} mixes plain numbers with cells in the percent format. See "
+        f"{format_rows(row_numbers[is_percent])}. {example_in_points}% is read as "
         f"{example_as_read}. Check that, and give the whole column one format."
     )

@@ -42,7 +42,7 @@ def test_a_curve_left_out_of_w_is_found_before_the_plan_and_mended():
         planned = bm.mnar_test(plan, recovered)
     mended = bm.mnar_test(plan, recovered, missingness=check.mended_model.missingness)
     assert planned.pvalue < 0.001 < mended.pvalue
-    assert "may be a false alarm" in planned.conclusion() and "Lack of fit" not in str(mended)
+    assert "may be a false alarm" in planned.conclusion() and "Lack of fit" not in mended.details()
 
 
 @pytest.mark.slow
@@ -81,7 +81,7 @@ def test_skewed_wages_are_flagged_and_their_logs_are_not():
     logged = bm.check(bm.SelectionModel("log(wage) ~ educ + exper"), card)
     residuals = smf.ols("wage ~ educ + exper", card).fit().resid
     assert raw.residuals.loc["skewness", "size"] == pytest.approx(stats.skew(residuals))
-    assert "do not depend on that" in " ".join(raw.notes)
+    assert "do not depend on the family" in " ".join(raw.notes)
     assert raw.residuals.loc["excess kurtosis", "flagged"]
     assert not logged.residuals.loc["excess kurtosis", "flagged"]
 
@@ -119,9 +119,9 @@ def test_declared_probabilities_become_the_offset(example1, study1):
 
 def test_the_paper_s_invalid_scheme_is_warned_of(study1):
     highest = study1[0].query("y != y").nlargest(70, "x").index
-    with pytest.warns(bm.MnarWarning, match="invalid scheme"):
+    with pytest.warns(bm.MnarWarning, match="Invalid scheme: who was approached"):
         bm.external_follow_up(LINEAR, mark_follow_up(study1, highest), **INDICATOR_COLUMNS)
-    with pytest.raises(DesignError, match="gives them no chance"):
+    with pytest.raises(DesignError, match="gives them a selection probability of 0"):
         bm.external_follow_up(
             LINEAR,
             mark_follow_up(study1, highest),
@@ -180,7 +180,7 @@ def test_respondents_need_the_chance_that_they_would_have_had(study1):
         np.where(data.index % 2, chance, 1),
         np.where(data.index % 50, 1, chance),
     ):
-        with pytest.warns(bm.MnarWarning, match="tell who is missing"):
+        with pytest.warns(bm.MnarWarning, match="predict who is missing"):
             bm.external_follow_up(
                 LINEAR,
                 table.assign(r=np.where(missing, chance, respondent_chance)),
@@ -225,10 +225,10 @@ def collect_unit_warnings(truth, seed, change):
     [
         (
             lambda kg: np.where(np.arange(150) % 10, kg, 2.2046 * kg),
-            "values, those of.*times too large",
+            "of them appear to be about .* times too large, for the ids",
         ),
-        (np.log, "all logarithms"),
-        (lambda kg: 1000 * kg, "all about 1000 times too large"),
+        (np.log, "all appear to be logarithms"),
+        (lambda kg: 1000 * kg, "all appear to be about 1000 times too large"),
     ],
 )
 def test_recovered_values_in_other_units_are_named(body_weight_scenario, change, named):
@@ -248,7 +248,7 @@ def test_real_mnar_on_skewed_rows_is_not_taken_for_other_units(body_weight_scena
 
 def test_missing_units_that_no_respondent_is_like_are_warned_of(study1):
     data = study1[1].assign(y=lambda frame: frame["y"].mask(frame["x"] > 4))
-    with pytest.warns(bm.MnarWarning, match="No overlap: for 100%"):
+    with pytest.warns(bm.MnarWarning, match="No overlap: 100%"):
         bm.check(bm.SelectionModel("y ~ x"), data)
 
 
@@ -258,7 +258,7 @@ def test_other_units_are_found_from_a_sample_of_the_respondents(example1, monkey
     plan = bm.draw_plan(bm.Region({}), data, model=example1.model, c1=0.3, id="id", seed=1)
     recovered = complete.loc[plan.contacts.index, ["id", "y"]]
     assert not any("units" in note for note in bm.mnar_test(plan, recovered).notes)
-    with pytest.warns(bm.MnarWarning, match="Other units.*12 times too large"):
+    with pytest.warns(bm.MnarWarning, match="seem to be in other units.*12 times too large"):
         bm.mnar_test(plan, recovered.assign(y=12 * recovered["y"]))
 
 
@@ -281,8 +281,8 @@ def test_terms_that_the_check_could_not_try_are_noted_with_the_test_alone(study1
     model = bm.SelectionModel("y ~ x + site + month")
     plan = bm.draw_plan(bm.Region({}), data, model=model, c1=1.0, id="id", seed=1)
     recovered = complete.loc[plan.contacts.index, ["id", "y"]]
-    assert any("did not try" in note for note in bm.mnar_test(plan, recovered).notes)
-    assert not any("did not try" in note for note in bm.estimate(plan, recovered).notes)
+    assert any("did not test" in note for note in bm.mnar_test(plan, recovered).notes)
+    assert not any("did not test" in note for note in bm.estimate(plan, recovered).notes)
 
 
 @pytest.mark.parametrize(("share", "warns"), [(0.1, True), (0.6, True), (0.8, False), (1, False)])

@@ -37,7 +37,7 @@ def test_true_net_assets_are_not_taken_for_other_units(assets):
 
 def test_dollars_among_thousands_and_a_slip_and_a_heap_are_still_named(assets):
     for change, words in [
-        (lambda values: 1000 * values, "Other units"),
+        (lambda values: 1000 * values, "seem to be in other units"),
         (lambda values: np.append(1e5, values[1:]), "lie far outside"),
         (lambda values: np.append(np.full(20, 7.0), values[20:]), "are exactly 7,"),
     ]:
@@ -45,9 +45,7 @@ def test_dollars_among_thousands_and_a_slip_and_a_heap_are_still_named(assets):
 
 
 def test_a_search_on_some_of_the_values_says_so(assets):
-    assert "looked for in 1 of every 2" in collect_value_notes(
-        assets, "nettfa ~ inc + age", 1, count=1500
-    )
+    assert "used 1 of every 2" in collect_value_notes(assets, "nettfa ~ inc + age", 1, count=1500)
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")

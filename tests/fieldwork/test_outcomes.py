@@ -115,7 +115,7 @@ def test_a_pending_contact_with_some_items_is_reported(plan, complete):
     table = complete.loc[plan.contacts.index, ["id", *OUTCOMES]].assign(status="pending")
     assert not any("provisional" in note for note in plan.record(table).notes)
     table.loc[table.index[:3], "b"] = np.nan
-    with pytest.warns(bm.MnarWarning, match="pending with only some of their outcomes"):
+    with pytest.warns(bm.MnarWarning, match="pending units gave only some of their outcomes"):
         plan.record(table)
 
 
@@ -125,7 +125,8 @@ def test_the_note_on_a_share_counts_all_who_were_approached(complete):
     notes = bm.external_follow_up("a ~ x", table, answered="R1", approached=0.5).notes
     count = round(len(nonrespondents) / 2)
     assert any(
-        f"makes {count} approached and {count - 30} of them in vain" in note for note in notes
+        f"implies {count} contacts, of which {count - 30} were unsuccessful" in note
+        for note in notes
     )
 
 

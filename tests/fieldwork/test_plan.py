@@ -88,7 +88,7 @@ def test_wrong_ids_are_named(plan1, recovered1, study1):
         ({"id": respondent_id, "y": 1.0}, f"never selected.*'{respondent_id}'"),
         ({"id": contact_id, "y": 1.0}, f"different values.*'{contact_id}'"),
         ({"id": None, "y": 1.0}, "no 'id'"),
-        ({"id": contact_id, "y": "refused"}, f"'refused' in rows '{contact_id}'"),
+        ({"id": contact_id, "y": "refused"}, f"'refused' for the ids '{contact_id}'"),
         ({"id": contact_id, "y": np.inf}, "infinite"),
     ):
         with pytest.raises(DataError, match=message):
@@ -100,11 +100,11 @@ def test_wrong_ids_are_named(plan1, recovered1, study1):
 
 
 @pytest.mark.parametrize(
-    ("value", "message"), [(-999, "codes for no answer"), (412, "typing slips")]
+    ("value", "message"), [(-999, "look like missing codes"), (412, "lie far outside")]
 )
 def test_codes_and_slips_among_recovered_values_are_flagged(plan1, recovered1, value, message):
     recovered1.iloc[4, 1] = value
-    with pytest.warns(bm.MnarWarning, match=f"'{recovered1.iloc[4, 0]}'.*{message}"):
+    with pytest.warns(bm.MnarWarning, match=f"{message}.*'{recovered1.iloc[4, 0]}'"):
         bm.mnar_test(plan1, recovered1)
 
 
@@ -196,7 +196,7 @@ def test_one_marked_respondent_does_not_silence_the_guard(example1):
     data, complete = example1.replace(psi=[0], n=3000).generate(seed=1)
     is_unreachable = data["y"].isna() & data["x"].between(2, 5) & (data.index % 5 > 0)
     is_unreachable[data["y"].first_valid_index()] = True
-    with pytest.warns(bm.MnarWarning, match="the reachable units. covariates"):
+    with pytest.warns(bm.MnarWarning, match="does not fit the reachable units"):
         plan = bm.draw_plan(
             bm.Region({}),
             data,
@@ -206,7 +206,7 @@ def test_one_marked_respondent_does_not_silence_the_guard(example1):
             seed=1,
         )
     for terms in (None, "x + y + x:y"):
-        with pytest.warns(bm.MnarWarning, match="the reachable units. covariates"):
+        with pytest.warns(bm.MnarWarning, match="does not fit the reachable units"):
             bm.mnar_test(plan, complete.loc[plan.contacts.index], missingness=terms)
 
 
@@ -269,3 +269,19 @@ def test_a_plan_s_stated_power_is_that_of_its_simulation(example1, edge, below, 
     assert plan.expected["power"] == pytest.approx(
         simulation.power, abs=0.02 + 3 * simulation.power_se
     )
+
+
+def test_a_loaded_plan_prints_its_prediction_next_step_and_choices(study1, tmp_path):
+    plan = bm.auto_plan(study1[0], "y ~ x", id="id", waves=[30, 30], seed=1)
+    printout = " ".join(str(plan).split())
+    for words in ("wave 1 of 2", "margin of error", "next_wave()", "listed in details()"):
+        assert words in printout
+    assert "power" not in printout and "power" in plan.details()
+    assert str(bm.load_plan(plan.save(tmp_path / "plan.json"))) == str(plan)
+
+
+def test_a_plan_for_the_test_prints_its_power_whichever_release_stored_it(plan1, request):
+    old_plan = bm.load_plan(request.path.parents[1] / "fixtures" / "plan_v1_cuboid.json")
+    for plan in (plan1, old_plan):
+        printout = " ".join(str(plan).split())
+        assert "predicted power" in printout and "margin of error" not in printout

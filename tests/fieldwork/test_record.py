@@ -351,7 +351,7 @@ def test_late_answers_alone_are_stored_and_draw_no_wave(plan, answers, run_cli):
     collect_undrawn_answers(plan, 30).to_csv("late.csv", index=False)
     output = run_cli("next", plan.save("plan.json"), "late.csv")
     assert not output["drawn"] and output["status"]["late"] == 30
-    with pytest.raises(DesignError, match="Nothing has come back"):
+    with pytest.raises(DesignError, match="No answers or statuses are recorded"):
         bm.load_plan("plan.json").record().next_wave()
     assert bm.load_plan("plan.json").record(answers).late.sum() == 30
 
@@ -367,7 +367,7 @@ def test_a_misspelt_outcome_is_not_taken_for_a_table_of_statuses(plan, answers):
 def test_a_household_that_costs_more_than_a_wave_waits_for_a_larger_one():
     data = DATA.assign(home=np.maximum(DATA["id"] // 2, 5), y=DATA["y"].where(DATA["id"] >= 12))
     model = bm.SelectionModel("y ~ age", survey=bm.Survey(cluster="home"))
-    with pytest.warns(bm.MnarWarning, match="'0', '1', .* wait for a wave"):
+    with pytest.warns(bm.MnarWarning, match="'0', '1', .* larger wave can draw them"):
         plan = draw_random_plan(data, model, waves=[10, 80], whole_clusters=True)
     assert 8 <= len(plan.contacts) <= 10 and not plan.chance[:12].any()
     second_wave = plan.record(collect_answers(plan, COMPLETE)).next_wave()
@@ -388,7 +388,7 @@ def test_an_old_sheet_that_brings_back_a_withdrawn_answer_is_reported():
     with pytest.warns(bm.MnarWarning) as caught:
         follow_up.record(sheet)
     assert any("from withdrawn to" in str(warning.message) for warning in caught)
-    assert any("'extra' again" in str(warning.message) for warning in caught)
+    assert any("'extra' were recorded again" in str(warning.message) for warning in caught)
     assert follow_up.record([sheet, withdrawal]).history.equals(follow_up.history)
 
 

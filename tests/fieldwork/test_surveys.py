@@ -85,7 +85,7 @@ def test_the_score_test_equals_a_separate_calculation(plan, tmp_path):
 def test_the_likelihood_ratio_test_and_the_posterior_warn_under_a_survey(plan):
     recovered = EXAM.loc[plan.contacts.index, ["normexam"]]
     with pytest.warns(bm.MnarWarning, match="Survey ignored"):
-        assert "The score test" in bm.mnar_test(plan, recovered, method="lrt").conclusion()
+        assert "score test (method=" in bm.mnar_test(plan, recovered, method="lrt").conclusion()
     with pytest.warns(bm.MnarWarning, match="too narrow"):
         bm.update(plan, recovered, draws=25, seed=1)
     assert not any("too narrow" in note for note in plan.notes)
@@ -162,7 +162,7 @@ def test_kept_gaps_are_an_indicator_beside_a_filled_number():
     plan = bm.draw_plan(region, data, model=model, c1=0.3, seed=1)
     result = bm.mnar_test(plan, EXAM.loc[plan.contacts.index, ["normexam"]])
     assert len(plan.study) == len(data) and "standLRT not recorded" in plan.rule
-    assert any("the hypothesis tested" in note for note in result.notes)
+    assert any("The null hypothesis is therefore" in note for note in result.notes)
     rows = data.loc[result.augmented.index]
     w = pd.get_dummies(rows["sex"].fillna("none")).assign(
         x=rows["standLRT"].fillna(7), gap=rows["standLRT"].isna()
@@ -173,5 +173,5 @@ def test_kept_gaps_are_an_indicator_beside_a_filled_number():
     )
     assert result.statistic == pytest.approx(2 * (full - null), abs=1e-6)
     assert "not recorded" in plan.plot(x="standLRT").get_xlabel()
-    with pytest.warns(bm.MnarWarning, match="With them went .* missing outcomes"):
+    with pytest.warns(bm.MnarWarning, match="They include .* missing outcomes"):
         bm.check(model.replace(gaps="refuse"), data, drop_incomplete=True)

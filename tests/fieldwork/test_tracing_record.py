@@ -170,7 +170,7 @@ def test_times_in_another_unit_get_a_warning(cohort, plan):
         (lambda d: {"dead": d["dead"] + 1}, FORMULA, "event code 2, which is not declared"),
         (lambda d: {"dead": d["dead"] * 0}, FORMULA, "The cohort has no events"),
         (lambda d: {"dead": d["dead"].fillna(0)}, FORMULA, "nobody is lost"),
-        (lambda d: {"time": d["time"] / 4}, FORMULA, "time 5 lies beyond all follow-up"),
+        (lambda d: {"time": d["time"] / 4}, FORMULA, "time 5 lies beyond the longest follow-up"),
         (lambda d: {"time": pd.Timestamp("2020-01-01")}, FORMULA, "needs the date of entry"),
         (lambda d: {"time": "03/04/2020"}, FORMULA, "dates such as 2020-12-31"),
         (lambda d: {"start": 0}, "Surv(start, time, dead) ~ age", "means late entry"),
@@ -228,8 +228,10 @@ def test_corrections_that_are_not_used_get_a_warning(cohort):
     plan = plan_tracing(data, DATED, levels=STATES, n_recover=80)
     answers = trace(plan, complete, ["enrolled", "seen", "state"])
     follow_up = plan.record(answers).with_data(data)
-    assert "differs from the plan" not in " ".join(follow_up.notes)
-    with pytest.warns(bm.MnarWarning, match="'enrolled' differs from the plan"):
+    assert "differ from the plan" not in " ".join(follow_up.notes)
+    with pytest.raises(bm.MnarError, match="'31/12/2020' for the ids"):
+        plan.record(answers.assign(seen="31/12/2020"))
+    with pytest.warns(bm.MnarWarning, match="'enrolled' differ from the plan"):
         plan.record(answers.assign(enrolled=answers["enrolled"] - pd.Timedelta(days=1)))
-    with pytest.warns(bm.MnarWarning, match="'state' differs from the plan"):
+    with pytest.warns(bm.MnarWarning, match="'state' differ from the plan"):
         follow_up.with_data(data.assign(state=data["state"].replace("alive", "dead")))

@@ -158,7 +158,7 @@ def test_a_region_that_runs_out_is_enlarged(draw_plan, collect_answers, study1):
     missing = study1[0][study1[0]["y"].isna()]
     assert set(missing.nsmallest(80, "x")["id"]) == set(next_plan.ids.values[next_plan.selected])
     assert set(next_plan.chance) == {0, 1} and "enlarged" in next_plan.notes[-1]
-    with pytest.raises(DesignError, match="only 145 missing units"):
+    with pytest.raises(DesignError, match="only 145 reachable missing units"):
         next_plan.record(collect_answers(next_plan)).next_wave(146)
 
 
@@ -183,7 +183,7 @@ def test_a_size_for_a_wave_that_is_in_the_field_is_not_ignored_in_silence(
 ):
     first_wave = draw_plan(waves=[20, 20])
     second_wave = first_wave.record(collect_answers(first_wave)).next_wave()
-    with pytest.warns(bm.MnarWarning, match="drawn already, with 20 contacts"):
+    with pytest.warns(bm.MnarWarning, match="drawn already.*same list of 20 contacts"):
         redrawn = second_wave.record(collect_answers(first_wave)).next_wave(50)
     assert redrawn.contacts.equals(second_wave.contacts)
 

@@ -111,7 +111,7 @@ def test_covariates_that_come_back_are_read_and_matched_by_label(term, tmp_path)
     data = attach_labels(data.assign(g=1 + data.id % 2), g={1: "Man", 2: "Woman"})
     plan, answers = draw_census_plan(data, f"y ~ x + {term}"), answers.assign(g=3 - data.g)
     path = files.write_table(answers, tmp_path / "a.sav", labels={"g": {1: "Woman", 2: "Man"}})
-    with pytest.warns(bm.MnarWarning, match="codes 'g' otherwise"):
+    with pytest.warns(bm.MnarWarning, match="codes 'g' differently"):
         assert plan.record(bm.read_data(path, plan)).study.frame.equals(plan.study.frame)
     path = files.write_table(answers, tmp_path / "a.csv")
     with pytest.warns(bm.MnarWarning, match=f"Corrected covariates.*{len(answers)} of 'g'"):
@@ -120,7 +120,7 @@ def test_covariates_that_come_back_are_read_and_matched_by_label(term, tmp_path)
 
 def test_a_label_for_no_answer_is_pointed_out():
     path, model = INPUTS / "labelled_dont_know/dk8.sav", bm.SelectionModel("trust ~ age")
-    with pytest.warns(bm.MnarWarning, match=r"Don't know.*missing_codes={'trust': \[8\]}"):
+    with pytest.warns(bm.MnarWarning, match=r"'trust' has .8 = Don't know.*missing_codes="):
         assert bm.read_data(path, model).trust.max() == 8
     for codes in ({"trust": [8]}, ["don't know"]):
         assert bm.read_data(path, model, missing_codes=codes).trust.max() == 5
@@ -134,7 +134,7 @@ def test_a_label_for_no_answer_is_pointed_out():
 def test_a_code_in_a_plan_that_holds_no_labels_is_pointed_out():
     plan = bm.load_plan(INPUTS / "labelled_dont_know/plan.json")
     answers = bm.read_data(INPUTS / "labelled_dont_know/followup.csv", plan)
-    with pytest.warns(bm.MnarWarning, match="values '8' for respondents' 'trust'.*missing_codes"):
+    with pytest.warns(bm.MnarWarning, match="values of 'trust'.*holds '8'.*missing_codes="):
         plan.record(answers)
 
 
@@ -146,9 +146,7 @@ def test_words_that_replaced_the_codes_are_not_turned_back():
 
 def test_rows_to_which_the_question_does_not_apply_leave_the_population(capsys):
     path, model = INPUTS / "logical_skip/study.dta", bm.SelectionModel("hours ~ age")
-    with pytest.warns(
-        bm.MnarWarning, match=r"Logical skip' in 111 rows.*--not-applicable hours=.l"
-    ):
+    with pytest.warns(bm.MnarWarning, match=r"Logical skip' in 111 rows.*not_applicable="):
         assert len(bm.read_data(path, model)) == 400
     assert len(bm.read_data(path, model, missing_codes=[".l"])) == 400
     for given_model, codes in ((model, [".l"]), (model, "Logical skip"), (None, {"hours": [".l"]})):
@@ -225,7 +223,7 @@ def test_a_checkbox_on_an_unfilled_form_is_no_answer(tmp_path):
     with pytest.warns(bm.MnarWarning, match="no tick in 1 rows"):
         assert bm.read_data(path, model).s___1.isna().tolist() == [True, False]
     path.write_text("id,s___1,f_complete\n1,0,0\n2,1,0\n")
-    with pytest.warns(bm.MnarWarning, match="no form is marked as complete"):
+    with pytest.warns(bm.MnarWarning, match="No form is marked as complete"):
         assert bm.read_data(path, model).s___1.tolist() == [0, 1]
 
 
@@ -434,5 +432,5 @@ def test_only_a_posterior_needs_recovered_values_within_the_family(family, outco
     assert mean == pytest.approx(data.fillna(answers).y.mean())
     with warnings.catch_warnings(action="ignore"):  # Some of the contacts do not answer.
         assert bm.impute(plan, answers[:60], 2)[0].y[answers.index[0]] == value
-    with pytest.raises(DataError, match="A posterior rests on the family"):
+    with pytest.raises(DataError, match="A posterior needs values in the family's range"):
         bm.update(plan, answers)

@@ -51,12 +51,12 @@ def call_with_warnings(function, *args, **options):
 @pytest.mark.parametrize(
     ("file", "formula", "id", "note"),
     [
-        ("qualtrics.csv", "Q3 ~ Q1 + Q2", "ResponseId", "Row 3 .* part of the header"),
+        ("qualtrics.csv", "Q3 ~ Q1 + Q2", "ResponseId", "part of the header.*row 2 .*row 3 "),
         (
             "surveymonkey.csv",
             "`What was your score?` ~ `How old are you?` + `Where do you live?`",
             "Respondent ID",
-            "Row 2 .* part of the header",
+            "part of the header.*row 2 ",
         ),
         ("sas.xpt", "Y ~ AGE + G", None, "^$"),
         ("packed.csv.gz", "y ~ age + g", "id", "^$"),
@@ -111,21 +111,21 @@ def test_follow_up_files_with_more_headers_or_more_rows(tmp_path):
             == CLEAN_STATISTIC
         )
     result = bm.mnar_test(PLAN, pd.concat([ANSWERS, ANSWERS.assign(y=np.nan)]))
-    assert result.statistic == CLEAN_STATISTIC and "several rows" in str(result)
+    assert result.statistic == CLEAN_STATISTIC and "several rows" in result.details()
 
 
 def test_an_id_that_r_wrote_as_a_power_is_found_from_a_frame_too():
     data = pd.read_csv(INPUTS / "r_1e05.csv", dtype={"id": str})
     plan = bm.draw_plan(bm.Region({}), data, model=MODEL, id="id", c1=1, seed=1)
     answers = COMPLETE.assign(id=COMPLETE["id"] + 98997)[plan.selected]
-    with pytest.warns(bm.MnarWarning, match="'100000' for '1e\\+05'"):
+    with pytest.warns(bm.MnarWarning, match="'100000' was read as '1e\\+05'"):
         assert bm.mnar_test(plan, answers).follow_up.unanswered == 0
 
 
 def test_the_whole_study_file_with_the_recovered_values_filled_in():
     filled_in = CLEAN.assign(y=CLEAN["y"].fillna(ANSWERS["y"]))
     result = bm.mnar_test(PLAN, filled_in.sample(frac=1, random_state=1))
-    assert result.statistic == CLEAN_STATISTIC and "whole study" in str(result)
+    assert result.statistic == CLEAN_STATISTIC and "whole study" in result.details()
     with pytest.warns(bm.MnarWarning, match="Late answers.*never selected"):
         assert bm.mnar_test(PLAN, COMPLETE).statistic == CLEAN_STATISTIC
     with pytest.raises(DataError, match="differ from those in the plan"):

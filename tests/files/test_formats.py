@@ -68,7 +68,7 @@ def test_the_sheet_with_the_wanted_columns_is_read(write_workbook):
 
 def test_two_sheets_that_fit_need_a_choice(write_workbook):
     path = write_workbook(first=[["id", "y"], [1, 2]], second=[["id", "y"], [1, 3]])
-    with pytest.raises(FileError, match=r"'first', 'second'.*--sheet"):
+    with pytest.raises(FileError, match=r"'first', 'second'.*sheet="):
         read_table(path, **ANSWER_ROLES)
     for sheet in ("Second", 3, "3"):
         assert read_table(path, sheet=sheet, **ANSWER_ROLES).frame["y"].tolist() == [3]
@@ -119,6 +119,6 @@ def test_spss_codes_and_ranges_are_missing(tmp_path):
 def test_labelled_codes_are_not_taken_for_a_quantity_in_silence(tmp_path):
     frame, labels = pd.DataFrame({"x": [1.0, 2, 3]}), {"x": {1: "red", 2: "green", 3: "blue"}}
     pyreadstat.write_sav(frame, str(path := tmp_path / "s.sav"), variable_value_labels=labels)
-    with pytest.warns(MnarWarning, match=r"1 = red.*C\(x\)"):
+    with pytest.warns(MnarWarning, match=r"'x' has '1 = red.*C\(\)"):
         read_table(path)
     assert read_table(path, categorical=["x"]).frame["x"].tolist() == ["1", "2", "3"]

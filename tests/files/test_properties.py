@@ -90,7 +90,7 @@ def test_any_dialect_is_read_rightly_or_asks_for_the_decimal_mark(
     try:
         read_back = read_content(content, id="id", numeric=["y"])
     except DataError as error:
-        assert places == 3 and "--decimal" in str(error)
+        assert places == 3 and "decimal=" in str(error)
         read_back = read_content(content, id="id", numeric=["y"], decimal=decimal)
     pd.testing.assert_frame_equal(read_back, frame, check_exact=True)
 

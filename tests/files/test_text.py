@@ -61,12 +61,12 @@ def test_every_usual_form_gives_the_same_table(read_content, form):
 
 DOUBTFUL_FORMS = {
     "Western European": STUDY.encode("cp1252"),
-    r"Row 5 \('Total'.*left out": STUDY + "Total,76980.5,,0.75\n",
-    r"Row 6 \('Source: the survey'\)": STUDY + "\nSource: the survey\n",
-    "Rows 3 repeat the header": STUDY.replace("\n002", "\n\ufeffid,income,region,y\n002"),
-    "Rows 3 have fewer cells": STUDY.replace("Zürich,", "Zürich"),
-    "Rows 2, 3, 4 have more separators": STUDY.replace("\n", ",\n").replace("y,", "y"),
-    "Row 1 .* looks like data": "000,1,North,2\n" + STUDY,
+    r"left out. See row 5 \('Total'": STUDY + "Total,76980.5,,0.75\n",
+    r"See row 6 \('Source: the survey'\)": STUDY + "\nSource: the survey\n",
+    "repeat the header.*row 3": STUDY.replace("\n002", "\n\ufeffid,income,region,y\n002"),
+    "fewer cells.*row 3": STUDY.replace("Zürich,", "Zürich"),
+    "more separators.*rows 2, 3, 4": STUDY.replace("\n", ",\n").replace("y,", "y"),
+    "Row 1 looks like data": "000,1,North,2\n" + STUDY,
 }
 
 
@@ -89,7 +89,7 @@ REFUSED_FORMS = {
     "Row 2 has 5 cells": STUDY.replace("1.25", "1,25"),
     "Row 3 has a quotation mark": STUDY.replace("Zürich", '"Zürich'),
     "Line 2 has a NUL": STUDY.replace("North", "North\0"),
-    "--encoding": STUDY.replace("Zürich", "Москва").encode("cp1251"),
+    "encoding=": STUDY.replace("Zürich", "Москва").encode("cp1251"),
     "ids, but is empty in row 3": STUDY.replace("002", ""),
     "old or password-protected": b"\xd0\xcf\x11\xe0\xa1\xb1",
     "cannot be read as xlsx": b"PK\x03\x04 cut short",
@@ -122,7 +122,7 @@ def test_rows_keep_the_numbers_that_a_spreadsheet_shows(read_content):
 
 
 def test_two_stray_quotes_do_not_swallow_rows_in_silence(read_content):
-    with pytest.warns(MnarWarning, match="Rows 2 have a quoted cell of several lines"):
+    with pytest.warns(MnarWarning, match="quoted cells span several lines.*row 2"):
         read_content('id,y,note\n1,2,"a\n2,3,b\n3,4,c"\n4,5,d\n', **ANSWER_ROLES)
 
 
@@ -148,7 +148,7 @@ def test_an_empty_line_in_a_single_column_is_a_missing_value(read_content):
 
 
 def test_a_last_row_that_may_be_a_mean_is_kept_with_a_warning(read_content):
-    with pytest.warns(MnarWarning, match="Row 4 .* looks like a total"):
+    with pytest.warns(MnarWarning, match="looks like a total.*row 4"):
         assert len(read_content("group,y\na,2\nb,3\nMean,2.5\n").frame) == 3
 
 

@@ -46,7 +46,7 @@ def test_numbers_as_people_write_them(read_column, cells, separator, expected):
     ],
 )
 def test_an_unclear_decimal_mark_is_refused(read_column, cells, separator):
-    with pytest.raises(DataError, match=r"in rows? \d.*--decimal"):
+    with pytest.raises(DataError, match=r"in rows? \d.*decimal="):
         read_column(cells, separator=separator)
 
 
@@ -82,7 +82,7 @@ def test_codes_for_an_unknown_column_are_refused(read_column):
 
 @pytest.mark.parametrize("role", ["numeric", "categorical"])
 def test_an_undeclared_code_is_kept_and_flagged(read_column, role):
-    with pytest.warns(MnarWarning, match="'-99' in row 4.*--missing-code"):
+    with pytest.warns(MnarWarning, match="'-99' in row 4.*missing_codes="):
         assert float(read_column(["1", "2", "-99", "3"], role)[2]) == -99
 
 
@@ -100,7 +100,7 @@ def test_an_empty_column_is_all_missing(read_column, role):
     ("cells", "message"),
     [
         (["North", "north", "South"], "differ only in case"),
-        (["<5", "<6", "3"], "mixes words with '3' in row 4"),
+        (["<5", "<6", "3"], "mixes words with numbers. It has '3' in row 4"),
         (["DE", "NA", "FR"], "abbreviation"),
         (["2024-01-15", "2024-02-03"], "holds dates"),
         (["01234", "20095"], "loses its leading zeros"),
@@ -150,3 +150,15 @@ def test_ordinary_values_are_not_taken_for_codes(name):
 def test_customary_codes_are_found_and_counted(name, codes):
     values = np.concatenate([generate_samples()[name], codes, codes, [np.nan]])
     assert find_likely_codes(values) == dict.fromkeys(codes, 2)
+
+
+def test_likely_codes_in_many_columns_give_one_warning_that_names_them_all(tmp_path):
+    names = list("abcdefg")
+    rows = [names, *([str(value)] * len(names) for value in (1, 2, -99, 3))]
+    path = tmp_path / "study.csv"
+    path.write_text("".join(",".join(row) + "\n" for row in rows))
+    with pytest.warns(MnarWarning, match="look like missing codes") as caught:
+        table = read_table(path)
+    (warning,) = caught
+    assert all(repr(name) in str(warning.message) for name in names)
+    assert table.coded == tuple(names)
