@@ -198,8 +198,10 @@ def _warn_of_faults(diagnostics: pd.DataFrame) -> list[Note]:
         faults.append(f"R-hat is {r_hat:.3f} (above {max_r_hat:.3g})")
     if ess < _MIN_ESS:
         faults.append(f"the effective sample size is {ess:,.0f} (below {_MIN_ESS})")
-    if n_divergences:
-        faults.append(f"the number of divergences is {n_divergences:,}")
+    if n_divergences == 1:
+        faults.append("there was 1 divergence")
+    elif n_divergences:
+        faults.append(f"there were {n_divergences:,} divergences")
     if not faults:
         return []
     message = (

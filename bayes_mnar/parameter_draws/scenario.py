@@ -266,7 +266,7 @@ class Scenario(Result):
         rng = make_rng(resolve_seed(seed), "generate")
         population = self.draws.covariates
         if self.design_effect != 1:
-            warn("The generated units are independent, so these data lack the design effect.")
+            warn("The generated units are independent, so they do not have the design effect.")
         if isinstance(population, EmpiricalCovariates):
             (rows,) = population.resample(rng, 1, self.n)
             frame = population.reference.take(rows).reset_index(drop=True)

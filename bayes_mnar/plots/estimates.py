@@ -145,7 +145,7 @@ def plot_estimates_by_wave(table: pd.DataFrame, label: str, ax: Axes | None) -> 
     ax.plot(last_wave["mar"], 1, "^", color=ORANGE)
     ax.hlines(wave_positions, table["low"], table["high"], color=BLUE)
     ax.plot(table["estimate"], wave_positions, "o", color=BLUE)
-    ax.set_yticks([0, 1, *wave_positions], ["respondents alone", "assuming MAR", *wave_labels])
+    ax.set_yticks([0, 1, *wave_positions], ["respondents alone", "usual adjustment", *wave_labels])
     ax.set_ylim(wave_positions[-1] + 0.6, -0.6)
     ax.set_title(escape_label(textwrap.fill(label, 24)), fontsize="small")
     ax.locator_params(axis="x", nbins=4)

@@ -259,7 +259,7 @@ def test_a_value_out_of_range_names_its_row(name, value, remedy):
     plan = bm.draw_plan(bm.Region({}), data, model=truth.model, c1=0.3, id="id", seed=1)
     answers = complete.loc[plan.selected, ["id", "y"]]
     answers.iloc[0, 1] = value
-    named = f"rows '{answers['id'].iloc[0]}'"
+    named = f"ids '{answers['id'].iloc[0]}'"
     with warnings.catch_warnings(action="ignore"), pytest.raises(DataError, match=named):
         bm.update(plan, answers)
 

@@ -68,7 +68,7 @@ class BayesFactor(Result):
     @property
     def title(self) -> str:
         """The heading of the printout."""
-        return "Bayes factor under each prior of psi (a width is a normal prior's standardised sd)"
+        return "Bayes factors by prior (width: a normal prior's sd, in log odds per residual sd)"
 
     def brief(self) -> pd.DataFrame:
         """Return the table as it is printed, without the widths that its row labels give."""

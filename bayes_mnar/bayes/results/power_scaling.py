@@ -74,11 +74,16 @@ class PowerScaling(Result):
 
     def conclusion(self) -> str:
         """Name the terms for which the priors matter."""
-        result = (
-            f"The prior of psi matters for {self._list_sensitive_terms(_PSI_COLUMN)}, and the "
-            f"other priors matter for {self._list_sensitive_terms(_OTHERS_COLUMN)} (sensitivity "
-            f"above {_SENSITIVITY_THRESHOLD})."
-        )
+        sensitive_to_psi = self._list_sensitive_terms(_PSI_COLUMN)
+        sensitive_to_others = self._list_sensitive_terms(_OTHERS_COLUMN)
+        if sensitive_to_psi or sensitive_to_others:
+            result = (
+                f"The prior of psi matters for {sensitive_to_psi or 'no term'}, and the other "
+                f"priors matter for {sensitive_to_others or 'no term'} (sensitivity above "
+                f"{_SENSITIVITY_THRESHOLD})."
+            )
+        else:
+            result = f"No term has a sensitivity to the priors above {_SENSITIVITY_THRESHOLD}."
         return " ".join([result, *self._list_key_sentences()])
 
     def _list_key_sentences(self) -> list[str]:
@@ -93,7 +98,7 @@ class PowerScaling(Result):
 
     def _list_sensitive_terms(self, column: str) -> str:
         terms = self.table.index[self.table[column] > _SENSITIVITY_THRESHOLD]
-        return format_list(map(format_term, terms), 4) or "no term"
+        return format_list(map(format_term, terms), 4)
 
 
 def compute_power_scaling(posterior: Posterior) -> PowerScaling:
