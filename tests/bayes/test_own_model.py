@@ -62,7 +62,7 @@ def test_it_feeds_the_whole_workflow(predictive_posterior, study1, tmp_path):
         bm.draw_plan(budget.design, data, id="id", seed=1).save(tmp_path / "p.json")
     )
     assert bm.mnar_test(plan, complete.loc[plan.contacts.index]).psi["y"] < 0
-    with pytest.raises(bm.MnarError, match="other rows"):
+    with pytest.raises(bm.MnarError, match="only for the original rows"):
         budget.design.probability(data.assign(x=data["x"] + 1))
 
 
