@@ -49,7 +49,13 @@ if TYPE_CHECKING:
     from bayes_mnar.fieldwork.follow_up import FollowUp
     from bayes_mnar.fieldwork.plan import Plan
 
-_NOTES_ON_ONE_OUTCOME = (Kind.FAMILY, Kind.ANSWERING, Kind.LACK_OF_FIT, Kind.OTHER_UNITS)
+_NOTES_ON_ONE_OUTCOME = (
+    Kind.FAMILY,
+    Kind.ANSWERING,
+    Kind.LACK_OF_FIT,
+    Kind.OTHER_UNITS,
+    Kind.SKIPPED,
+)
 _TABLE_NAME = "the data"
 
 
