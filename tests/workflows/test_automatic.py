@@ -95,7 +95,7 @@ def test_groups_without_respondents_do_not_upset_the_power_under_any_draw():
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 def test_a_cap_on_absurd_means_is_noted_only_where_it_matters(plan):
-    assert not [note for note in plan.notes if "capped" in note]
+    assert not [note for note in plan.notes if "extreme mean" in note]
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"x": rng.normal(size=600), "score": rng.normal(size=600)})
     data["cost"] = rng.gamma(2, np.exp(data["x"] / 2))
@@ -103,5 +103,9 @@ def test_a_cap_on_absurd_means_is_noted_only_where_it_matters(plan):
     capped_plan = bm.auto_plan(
         data, "score + cost ~ x", family={"cost": "gamma"}, n_recover=50, seed=1
     )
-    (note,) = (note for note in capped_plan.notes if "capped" in note)
-    assert "'cost'" in note and "row 7," in note and "capped" in capped_plan.details()
+    (note,) = (note for note in capped_plan.notes if "extreme mean" in note)
+    assert (
+        "'cost'" in note
+        and "row 7." in note
+        and "capped for planning" in " ".join(capped_plan.details().split())
+    )

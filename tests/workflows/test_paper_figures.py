@@ -67,7 +67,7 @@ def test_the_figure_draws_the_table_against_location_and_scale(sweep):
     np.testing.assert_allclose(line.get_xdata(), [0, 0.25, 0.4])
     np.testing.assert_allclose(line.get_ydata(), sweep.table["power"].iloc[1:6:2])
     legend = [text.get_text() for text in axes[-1, 0].get_legend().get_texts()]
-    assert {"empirical prior, 90%", "a covariate's own psi"} < set(legend)
+    assert {"empirical prior, 90%", "psi as strong as a covariate"} < set(legend)
 
 
 def test_a_covariate_s_psi_is_its_logistic_coefficient_in_the_outcome_s_units():

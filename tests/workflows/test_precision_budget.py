@@ -174,7 +174,7 @@ def test_faulty_figures_are_named(figures, message):
         ({"cost": 120, "sample_cost": 20}, "either margin="),
         ({"margin": 0.03, "money": 5e4, "cost": 120, "sample_cost": 20}, "either margin="),
         ({"margin": 0.03, "power": 0.8, "cost": 120, "sample_cost": 20}, "neither power="),
-        ({"margin": 0.03, "cost": -1}, "cost must be a positive"),
+        ({"margin": 0.03, "cost": -1}, "cost= must be a positive"),
         ({"money": 1000, "cost": 120, "sample_cost": 20}, "too small"),
         ({"margin": 1e-5, "cost": 120, "sample_cost": 20}, "Check the units"),
         ({"power": 0.8, "stop_for": "precision"}, "needs a design for the estimate"),
