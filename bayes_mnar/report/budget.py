@@ -1,4 +1,4 @@
-"""The report of a `RequiredBudget`, to file with a protocol."""
+"""The report of a `RequiredBudget` or a `TracingBudget`, to file with a protocol."""
 
 from datetime import UTC, datetime
 
@@ -11,8 +11,9 @@ from bayes_mnar.design.problem import Problem
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.report.page import Page, Section
-from bayes_mnar.report.sections import MAX_COVARIATES_SHOWN
+from bayes_mnar.report.sections import MAX_COVARIATES_SHOWN, build_tracing_assumptions_section
 from bayes_mnar.workflows.budget_result import RequiredBudget
+from bayes_mnar.workflows.tracing_budget import TracingBudget
 
 
 def build_budget_page(budget: RequiredBudget) -> Page:
@@ -31,11 +32,11 @@ def build_budget_page(budget: RequiredBudget) -> Page:
         if budget.design.request.serves_estimate:
             caption = "The median of the margin of error, and its 80% predictive range."
             margins = budget.design.margin_range()
-            sections.insert(1, Section("The margin to expect").add_table(margins, caption))
+            sections.insert(1, Section("The expected margin of error").add_table(margins, caption))
         favoured = budget.design.favoured()
         if len(favoured):
             covariates = list(favoured.index.unique(0))[:MAX_COVARIATES_SHOWN]
-            caption = "The chance that a missing unit is contacted, by its covariates."
+            caption = "The selection probability of a missing unit, by its covariates."
             shown = favoured.loc[covariates].round(2)
             sections.append(Section("Whom to follow up").add_table(shown, caption))
 
@@ -61,7 +62,7 @@ def _add_assumptions(section: Section, problem: Problem) -> None:
         section.add_list(
             [
                 f"The outcome: {model.description}.",
-                f"Who is missing: a {model.link} model in {model.missingness}.",
+                f"The missingness model: a {model.link} model in {model.missingness}.",
                 *_describe_units(draws),
             ]
         )
@@ -100,7 +101,9 @@ def _describe_units(draws: Draws) -> list[str]:
     if study is not None:
         return [f"The study's {len(study):,} units, of which {study.missing.sum():,} are missing."]
     if not isinstance(draws.covariates, IndependentCovariates):
-        return [f"{draws.n:,} units, like the {len(draws.covariates.reference):,} rows given."]
+        return [
+            f"{draws.n:,} units, resembling the {len(draws.covariates.reference):,} rows given."
+        ]
     lines = [f"{draws.n:,} independent units."]
     if draws.covariates.design_effect != 1:
         lines = [f"{draws.n:,} units, with a design effect of {draws.covariates.design_effect:g}."]
@@ -139,3 +142,14 @@ def _build_record_section(design: Design, seed: int | None) -> Section:
         lines.append(f"Priors: {priors or 'none stated'}")
     lines.append(f"Written {datetime.now(UTC):%Y-%m-%d}. The budget's seed was {seed}")
     return Section("Record").add_list(lines)
+
+
+def build_tracing_budget_page(budget: TracingBudget) -> Page:
+    """Build the page of a tracing study's budget, with its curve and its assumptions."""
+    first_sentence, _, details = budget.conclusion().partition(". ")
+    summary = Section("Budget").add_text(details).add_table(budget.to_frame())
+    sections = [
+        Section("Other budgets").add_figure(budget.plot, "The prediction at each budget."),
+        build_tracing_assumptions_section(budget.problem.study),
+    ]
+    return Page(budget.title, f"{first_sentence}.", summary, budget.notes, sections)

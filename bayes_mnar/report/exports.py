@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from bayes_mnar.files import encode_csv
 from bayes_mnar.report.page import PageTable
+from bayes_mnar.report.table_layout import INDENT
 
 _ESCAPES = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -22,6 +23,9 @@ _ESCAPES = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\u2265": r"$\geq$",
     "\u2212": "$-$",
     "\u00a0": "~",
+    INDENT: r"\hspace*{1em}",
+    "\u201c": "``",
+    "\u201d": "''",
 }
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[landscape,margin=2cm]{geometry}
@@ -50,12 +54,14 @@ def export_tables(tables: Sequence[PageTable]) -> dict[str, bytes]:
     files = {}
     n_uses = Counter[str]()
     for table in tables:
+        if table.values is None:
+            continue
         n_uses[table.name] += 1
         stem = table.name if n_uses[table.name] == 1 else f"{table.name}_{n_uses[table.name]}"
         index_names = [name or "row" for name in table.values.index.names]
         rows = table.values.rename_axis(index_names).reset_index(allow_duplicates=True)
         files[f"{stem}.csv"] = encode_csv(rows)
-    files["tables.tex"] = _build_document(tables).encode()
+    files["tables.tex"] = _build_document([table for table in tables if table.rows]).encode()
     return files
 
 
@@ -119,7 +125,7 @@ def _escape_latex(text: str) -> str:
     for character in unicodedata.normalize("NFC", text):
         is_control = unicodedata.category(character).startswith("C")
         pieces.append(" " if is_control else _ESCAPES.get(character, character))
-    # Doubled hyphens and commas are ligatures, unless an empty group parts them.
+    # Doubled hyphens and commas are ligatures, unless an empty group separates them.
     escaped = re.sub(r"([-,])(?=\1)", r"\1{}", "".join(pieces))
     if escaped.lstrip().startswith(("[", "*")):  # Either would join the \\ before it.
         return "{}" + escaped

@@ -1,23 +1,24 @@
-"""The nonresponse report's paragraph on methods, to be pasted into a paper."""
+"""The nonresponse report's methods: a short paragraph, and a full text to paste into a paper."""
 
-import platform
 import re
 from collections.abc import Iterable
-from importlib import metadata
 
 import numpy as np
 
 from bayes_mnar.analysis.hypothesis.study_verdict import Verdict
+from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.response_rates import STAGES, ResponseAnalysis
-from bayes_mnar.analysis.wave_information import has_looks, name_what_allows_for_looks
+from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.survey import Survey
 from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, as_note
 from bayes_mnar.report.findings import Findings
+from bayes_mnar.report.labels import Labels
 from bayes_mnar.report.page import Section, format_percent, join_names
-from bayes_mnar.report.sections import describe_survey
+from bayes_mnar.report.regressions import describe_regressions
 from bayes_mnar.version import __version__
 
 _TEST_NAMES = {"lrt": "likelihood ratio test", "score": "score test"}
@@ -27,6 +28,7 @@ _SPENDING_NAMES = {
     "pocock": "Pocock-type",
 }
 _CATEGORICAL_MAIN_EFFECT = re.compile(r"C\([^()]*\)")
+_DECIMAL_NUMBER = re.compile(r"\d\.\d")
 
 _AAPOR = (
     "AAPOR (2023). Standard Definitions: Final Dispositions of Case Codes and Outcome Rates for "
@@ -49,17 +51,84 @@ _SCHOUTEN_ET_AL = (
 )
 
 
-def build_methods_section(findings: Findings, response: ResponseAnalysis) -> Section:
-    """Write the paragraph, and list the works that it cites."""
+def build_short_methods_section(findings: Findings) -> Section:
+    """Write the main part's paragraph on methods."""
     follow_up = findings.follow_up
-    sentences = [
-        *_describe_sampling(follow_up),
-        *_describe_response(follow_up, response),
-        *_describe_test(findings),
-        *_describe_estimates(findings),
-        _describe_software(follow_up),
+    labels = findings.labels
+    sentences = []
+    if len(follow_up.study.frame.columns):
+        covariates = labels.join(follow_up.study.frame, max_names=8)
+        sentences.append(f"The known characteristics are {covariates}.")
+    else:
+        sentences.append("No known characteristics were used, so the adjustment has no effect.")
+    sentences.append(
+        "The corrected estimates use double sampling: each nonrespondent who answered the "
+        "follow-up is weighted by the inverse of the probability of being selected and answering."
+    )
+    if findings.test is not None:
+        sentences.append(
+            "The test compares their answers with those of respondents who have the same "
+            f"characteristics, at the {100 * findings.test.alpha:.3g}% significance level."
+        )
+        allowances = []
+        if len(findings.table) > 1:
+            allowances.append("the number of comparisons")
+        if has_looks(follow_up):
+            allowances.append("the analysis after each planned wave")
+        if allowances:
+            sentences.append(f"It allows for {join_names(allowances)}.")
+    if findings.estimates is not None:
+        sentences += describe_weighting(findings.estimates.phases, labels)
+    sentences.append("The appendix gives the methods in full, with references.")
+    return Section("Methods").add_text(" ".join(sentences))
+
+
+def describe_weighting(phases: Phases, labels: Labels) -> list[str]:
+    """Return the sentences on raking and on the survey's design, if there are any."""
+    sentences = []
+    if phases.margins:
+        raked = labels.join(margin.name for margin in phases.margins)
+        sentences.append(f"The weights were raked to the population's totals of {raked}.")
+    survey = phases.study.model.survey
+    if survey is not None:
+        sentences.append(f"The analysis allows for {_list_survey_features(survey)}.")
+    return sentences
+
+
+def _list_survey_features(survey: Survey) -> str:
+    columns_by_feature = {
+        "sampling weights": survey.weights,
+        "strata": survey.strata,
+        "clusters": survey.cluster,
+        "a finite population correction": survey.fpc,
+    }
+    return join_names(feature for feature, columns in columns_by_feature.items() if columns)
+
+
+def describe_interim_analyses(follow_up: FollowUp) -> list[str]:
+    """Return the sentence on what allows for the analysis after each wave, if there were waves."""
+    if not has_looks(follow_up):
+        return []
+    subject = "The test and the intervals allow"
+    if follow_up.stops_for_precision:
+        subject = "The waves were planned to stop for precision, so only the test allows"
+    return [
+        f"{subject} for an interim analysis after each planned wave, with the "
+        f"{_SPENDING_NAMES[follow_up.spending]} spending function (Lan and DeMets 1983)."
     ]
-    section = Section("Methods, for a paper").add_text(" ".join(sentences))
+
+
+def build_methods_section(findings: Findings, response: ResponseAnalysis) -> Section:
+    """Write the appendix's paragraphs, and list the works that they cite."""
+    follow_up = findings.follow_up
+    paragraphs = [
+        [*_describe_sampling(follow_up, findings.labels), *_describe_response(follow_up, response)],
+        _describe_test(findings),
+        [*_describe_estimates(findings), describe_software(follow_up)],
+    ]
+    section = Section("Methods in full")
+    for sentences in paragraphs:
+        section.add_text(" ".join(sentences))
     return section.add_list(_list_references(findings))
 
 
@@ -77,7 +146,7 @@ def _list_references(findings: Findings) -> list[str]:
     return references
 
 
-def _describe_sampling(follow_up: FollowUp) -> list[str]:
+def _describe_sampling(follow_up: FollowUp, labels: Labels) -> list[str]:
     """Return the sentences on how many units were missing, and how the contacts were drawn."""
     n_missing = follow_up.sought.sum()
     n_contacts = follow_up.approached.sum()
@@ -102,7 +171,7 @@ def _describe_sampling(follow_up: FollowUp) -> list[str]:
     if paradata:
         sentences.append(
             f"The weights also use what was known only for the nonrespondents "
-            f"({join_names(paradata)}), and the test was weighted to allow for selection on it."
+            f"({labels.join(paradata)}), and the test was weighted to allow for selection on it."
         )
     if follow_up.share is not None:
         sentences.append(
@@ -148,36 +217,35 @@ def _describe_test(findings: Findings) -> list[str]:
     models = findings.models.values()
     links = dict.fromkeys(model.link for model in models)
     covariates = dict.fromkeys(name for model in models for name in model.covariates)
+    n_tested = len({findings.studies[outcome].column for outcome in tested})
     opening = (
-        f"We tested whether {join_names(tested)} {'were' if len(tested) > 1 else 'was'} missing at "
-        f"random by comparing the recovered units with the respondents (Noonan et al.), with a "
+        f"We tested whether {findings.join_outcomes(tested)} {'were' if n_tested > 1 else 'was'} "
+        "missing at random by comparing the recovered units with the respondents (Noonan et al.), "
+        "with a "
         f"{_TEST_NAMES[test.method]} in a {join_names(links, 'or')} model of being missing"
     )
     if covariates:
-        opening += f" that allowed for {join_names(covariates)}"
+        opening += f" that allowed for {findings.labels.join(covariates)}"
     sentences = [f"{opening}."]
 
-    further_terms = _list_further_terms(models)
+    further_terms = _list_further_terms(models, findings.labels)
     if further_terms:
         sentences.append(
             f"Beside main effects, that model had the terms {join_names(further_terms)}."
         )
     if any(as_note(note).kind == Kind.UNPLANNED for note in findings.notes):
         sentences.append("Not every outcome was planned before the follow-up.")
+    if any(findings.studies[outcome].category for outcome in tested):
+        sentences.append("A categorical outcome was tested through each of its categories.")
     if len(tested) > 1:
         sentences.append(
-            "The p-values were adjusted for the outcomes by stepping down from the largest "
-            "statistic, allowing for their correlation."
+            "The p-values were adjusted for multiple comparisons by stepping down from the largest "
+            "statistic, allowing for the statistics' correlation."
         )
-    if has_looks(follow_up):
-        sentences.append(
-            f"{name_what_allows_for_looks(follow_up)} for a look after each planned wave, with a "
-            f"{_SPENDING_NAMES[follow_up.spending]} spending function (Lan and DeMets 1983)."
-        )
-    return [*sentences, *_describe_verdict(test)]
+    return [*sentences, *describe_interim_analyses(follow_up), *_describe_verdict(test)]
 
 
-def _list_further_terms(models: Iterable[SelectionModel]) -> list[str]:
+def _list_further_terms(models: Iterable[SelectionModel], labels: Labels) -> list[str]:
     """Return the missingness models' terms other than the intercept and main effects, once each."""
     further_terms = []
     for model in models:
@@ -186,8 +254,17 @@ def _list_further_terms(models: Iterable[SelectionModel]) -> list[str]:
             if not term.degree or _CATEGORICAL_MAIN_EFFECT.fullmatch(str(term)):
                 continue
             if formulas.format_term(term) not in main_effects:
-                further_terms.append(formulas.format_term(term))
+                further_terms.append(_name_further_term(model, formulas.format_term(term), labels))
     return list(dict.fromkeys(further_terms))
+
+
+def _name_further_term(model: SelectionModel, term: str, labels: Labels) -> str:
+    """Name a term by its columns' labels. Its numbers are left out if they may come from data."""
+    columns = (model.outcome, *model.covariates)
+    if _DECIMAL_NUMBER.search(term):
+        named = [column for column in columns if quote_column(column) in term]
+        return f"a function of {labels.join(named)}"
+    return labels.name_term(term, columns)
 
 
 def _describe_verdict(test: Verdict) -> list[str]:
@@ -199,12 +276,11 @@ def _describe_verdict(test: Verdict) -> list[str]:
     sentences = [f"{verdict} ({test.evidence.pvalue_text})."]
     if test.evidence.describe_unplanned_looks():
         sentences.append(
-            "Waves were added to those planned, which raised the chance of a false alarm to "
+            "Waves were added to those planned, which raised the Type I error to "
             f"{test.false_alarm:.3f}."
         )
-    doubts = dict.fromkeys(doubt.kind for doubt in test.doubts)
-    if doubts:
-        sentences.append(f"Checks put the test's level in doubt ({join_names(doubts)}).")
+    if test.doubts:
+        sentences.append("Diagnostics put the test's level in doubt, as the limitations explain.")
     return sentences
 
 
@@ -215,11 +291,12 @@ def _describe_estimates(findings: Findings) -> list[str]:
         return []
     sentences = [
         "Means were estimated by double sampling (Hansen and Hurwitz 1946), with each recovered "
-        "unit weighted by the inverse of its chance of being recovered, and a regression on the "
-        "covariates for precision. The bias is the estimate under missing at random less this one."
+        "unit weighted by the inverse of its probability of being recovered, and a regression on "
+        "the covariates for precision. The bias is the estimate under missing at random (the usual "
+        "adjustment) less the corrected estimate."
     ]
     if findings.regressions:
-        targets = join_names(part.target for part in findings.regressions)
+        targets = describe_regressions(findings, findings.regressions)
         sentences.append(
             f"The planned analysis, {targets}, was fitted to the same completed values, with "
             "sandwich standard errors."
@@ -230,15 +307,7 @@ def _describe_estimates(findings: Findings) -> list[str]:
             f"The estimates cover only the {estimates.covered.sum():,} units that could have been "
             "recovered, had they been missing."
         )
-    raked = [margin.name for margin in estimates.phases.margins]
-    if raked:
-        sentences.append(
-            f"The weights were raked to the population's totals of {join_names(raked)}."
-        )
-    survey = findings.follow_up.study.model.survey
-    if survey is not None:
-        sentences.append(f"The analysis allows for {describe_survey(survey)}.")
-    return sentences
+    return [*sentences, *describe_weighting(estimates.phases, findings.labels)]
 
 
 def _describe_assumptions(follow_up: FollowUp) -> list[str]:
@@ -264,15 +333,9 @@ def _describe_assumptions(follow_up: FollowUp) -> list[str]:
     return sentences
 
 
-def _describe_software(follow_up: FollowUp) -> str:
-    """Give the versions of the software, and the seed of whatever it drew at random."""
-    libraries = ", ".join(
-        f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "pandas")
-    )
-    text = (
-        f"The analysis used bayes-mnar {__version__} (Python {platform.python_version()}, "
-        f"{libraries})"
-    )
+def describe_software(follow_up: FollowUp) -> str:
+    """Give the version of the software, and the seed of whatever it drew at random."""
+    text = f"The analysis used the software bayes-mnar, version {__version__}"
     plan = follow_up.plan
     if plan is not None:
         version = plan.versions["bayes-mnar"]

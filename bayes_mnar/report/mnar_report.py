@@ -98,7 +98,7 @@ def _build_test_section(
         f"{result.follow_up.study.model.link} scale. It is 0 if the outcome is missing at random."
     )
     for outcome, test in single_tests.items():
-        caption = f"If {outcome} is missing at random, the two groups look alike."
+        caption = f"If {outcome} is missing at random, the two distributions are similar."
         section.add_figure(partial(test.plot, kind="outcomes"), caption, height=3)
     return section
 
@@ -107,10 +107,10 @@ def _build_tipping_section(single_tests: Mapping[str, MnarTest]) -> Section:
     """Show how far answering must depend on each outcome to change its test's verdict."""
     text = (
         "The test assumes that answering the follow-up does not depend on the outcome. Delta "
-        "measures such dependence."
+        "measures such dependence: it is the slope of the log probability of answering."
     )
     if len(single_tests) > 1:
-        text += " Each outcome is taken alone here."
+        text += " Each outcome is tested alone here."
     section = Section("Those who did not answer").add_text(text)
     for outcome, test in single_tests.items():
         try:

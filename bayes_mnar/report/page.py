@@ -11,19 +11,22 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from importlib import resources
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.display import (
     NO_VALUE,
+    NOT_ESTIMABLE,
     PVALUE_COLUMNS,
     format_estimate,
     format_number,
     format_pvalue,
+    is_standard_error,
 )
 from bayes_mnar.notes import Kind, split_by_severity
+from bayes_mnar.report.table_layout import TableBlock, TableRow, lay_out_table
 from bayes_mnar.version import __version__
 
 if TYPE_CHECKING:
@@ -64,13 +67,6 @@ class PageFigure:
     caption: str
 
 
-class TableRow(NamedTuple):
-    """A row as it is read: the labels that name it, and then its cells."""
-
-    labels: list[str]
-    cells: list[str]
-
-
 @dataclass(frozen=True, eq=False)
 class PageTable:
     """A table's values in full for its CSV file, and its text for the reader."""
@@ -79,10 +75,17 @@ class PageTable:
     name: str
     """The stem of the CSV file's name."""
     caption: str
-    values: pd.DataFrame
+    values: pd.DataFrame | None
+    """None for a table that has no CSV file of its own."""
     label_headings: list[str]
     cell_headings: list[str]
     rows: list[TableRow]
+    """Empty for a table that is only exported."""
+
+    @property
+    def blocks(self) -> list[TableBlock]:
+        """The table as one block, or as several if it is too wide for a page."""
+        return lay_out_table(self.label_headings, self.cell_headings, self.rows)
 
 
 @dataclass
@@ -119,11 +122,17 @@ class Section:
         if shown is None:
             shown = values
         name = name or re.sub(r"[^a-z]+", "_", self.heading.lower()).strip("_")
-        label_headings = [str(level or "") for level in shown.index.names]
-        rows = _format_rows(shown)
-        self.parts.append(
-            PageTable(name, caption, values, label_headings, list(shown.columns), rows)
-        )
+        self.parts.append(_make_table(name, caption, values, shown))
+        return self
+
+    def add_shown_table(self, shown: pd.DataFrame, caption: str) -> Self:
+        """Append a table without a CSV file, since another table's file has its values."""
+        self.parts.append(_make_table("", caption, None, shown))
+        return self
+
+    def add_csv(self, values: pd.DataFrame, name: str) -> Self:
+        """Append a table that is exported as a CSV file, and is not shown."""
+        self.parts.append(PageTable(name, "", values, [], [], []))
         return self
 
     def add_figure(self, draw: Callable[["Axes"], object], caption: str, height: float = 4) -> Self:
@@ -151,21 +160,26 @@ class Section:
 
 @dataclass(frozen=True)
 class Page:
-    """A report: the answer in a sentence, a summary, the warnings, and the further sections."""
+    """A report: the answer in a sentence, a summary, the further sections and any appendix."""
 
     title: str
     answer: str
     summary: Section
     """What is needed at a glance. It is shown without its heading."""
     notes: Sequence[str]
+    """The notes of the main analyses. They are printed unless there are `analyst_notes`."""
     sections: Sequence[Section]
+    appendix: Sequence[Section] = ()
+    study_title: str | None = None
+    analyst_notes: Sequence[str] | None = None
+    """For a funder's report, all the notes. They go to a separate file, since they can hold ids."""
 
     @property
     def tables(self) -> list[PageTable]:
         """Every table in order. One without a caption takes its section's heading."""
         return [
             replace(part, caption=part.caption or section.heading)
-            for section in (self.summary, *self.sections)
+            for section in (self.summary, *self.sections, *self.appendix)
             for part in section.parts
             if isinstance(part, PageTable)
         ]
@@ -176,7 +190,8 @@ class Page:
 
         source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         template = Environment(autoescape=True, undefined=StrictUndefined).from_string(source)
-        warnings, harmless_notes = split_by_severity(self.notes)
+        printed_notes = self.notes if self.analyst_notes is None else ()
+        warnings, harmless_notes = split_by_severity(printed_notes)
         return template.render(
             page=self,
             version=__version__,
@@ -195,12 +210,23 @@ def _split_code(prose: str) -> list[str]:
     return re.split(r"`([^`]+)`", _TINY_PVALUE.sub("p < 0.0001", prose))
 
 
+def _make_table(
+    name: str, caption: str, values: pd.DataFrame | None, shown: pd.DataFrame
+) -> PageTable:
+    label_headings = [str(level or "") for level in shown.index.names]
+    cell_headings = list(map(str, shown.columns))
+    return PageTable(name, caption, values, label_headings, cell_headings, _format_rows(shown))
+
+
 def _format_rows(table: pd.DataFrame) -> list[TableRow]:
     """Return a table as text. Of several labels, a first that repeats the row above is blank."""
     columns = []
     for heading, column in table.items():
         is_pvalue = heading in PVALUE_COLUMNS and column.dtype == float
-        columns.append(column.astype(object).map(format_pvalue if is_pvalue else format_cell))
+        texts = column.astype(object).map(format_pvalue if is_pvalue else format_cell)
+        if is_standard_error(heading):
+            texts = texts.replace(format_cell(math.inf), NOT_ESTIMABLE)
+        columns.append(texts)
 
     rows = []
     label_above = None
@@ -239,6 +265,16 @@ def format_percent(share: float) -> str:
 def format_estimate_cell(estimate: str, low: str, high: str) -> str:
     """Join three formatted numbers as `format_estimate` does, with the interval on one line."""
     return keep_interval_together(format_estimate(estimate, low, high))
+
+
+def format_percent_cell(estimate: float, low: float, high: float) -> str:
+    """Return a share with its interval, as percentages."""
+    return format_estimate_cell(*map(format_percent, (estimate, low, high)))
+
+
+def format_count(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 wave" or "2 waves"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def keep_interval_together(text: str) -> str:

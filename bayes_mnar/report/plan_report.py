@@ -42,7 +42,7 @@ def build_plan_page(plan: Plan, posterior: Posterior | None) -> Page:
     if plan.model.survival is None:
         diagnostics = build_diagnostics_section(plan.studies)
         if posterior is not None:
-            diagnostics.add_text("The samplers behind the design:")
+            diagnostics.add_text("Diagnostics of the posterior samplers:")
             diagnostics.add_table(posterior.diagnostics.dropna(axis=1, how="all"))
         sections += [diagnostics, build_assumptions_section(plan.studies)]
     else:
@@ -86,10 +86,12 @@ def _build_summary(plan: Plan) -> Section:
         figures["contacts in all the waves so far"] = plan.n_recover
     if last_wave.totals_ahead:
         quantity = "contacts" if plan.request.budget.money is None else "cost"
-        figures[f"{quantity} if every planned wave goes out"] = round(last_wave.totals_ahead[-1])
+        figures[f"{quantity} if every planned wave is carried out"] = round(
+            last_wave.totals_ahead[-1]
+        )
     if "power" in expected:
         figures["predicted power of the test"] = round(expected["power"], 2)
-        figures["the same with contacts drawn at random"] = round(expected["random_power"], 2)
+        figures["predicted power with random contacts"] = round(expected["random_power"], 2)
     if "se" in expected:
         figures[f"standard error of {remove_backticks(expected['target'])}"] = expected["se"]
 
@@ -105,13 +107,13 @@ def _build_budget_section(plan: Plan, design: Design) -> Section:
     power = plan.expected["power"]
     has_waves_to_come = bool(plan.waves[-1].totals_ahead)
     text = (
-        "Power is the chance that the test detects missingness that is not at random. It is "
+        "Power is the probability that the test detects missingness not at random. It is "
         f"{power:.2f} for this plan"
     )
     if has_waves_to_come:
-        text += " if every planned wave goes out"
+        text += " if every planned wave is carried out"
     if len(design.problem) > 1:
-        text += ", on average over what the prior allows"
+        text += ", averaged over the prior"
     text += ". The curve keeps this plan's rule, so a design made for another budget may do better."
     section = Section("Power against budget").add_text(text)
     if design.budget.money is not None:
@@ -133,11 +135,11 @@ def _build_comparison_section(design: Design) -> Section:
 
     section = Section("Robust against local and random").add_text(
         "A robust design is best on average over the parameters that are plausible. A local "
-        "design takes one guess for the truth. The power lies between its 5% and 95% points for "
+        "design assumes one set of parameters. The power lies between its 5% and 95% points for "
         "nine in ten of those parameters, and 'beats random' is the share for which the design "
         "has more power than random recovery. 'Saved' is how many more follow-ups random recovery "
-        f"needs for the same power. 'se' is the standard error of {design.target}, which has "
-        "no limit if some missing units have no chance."
+        f"needs for the same power. 'se' is the standard error of {design.target}, which is "
+        "not estimable if some missing units have a selection probability of 0."
     )
     # The further outcomes' standard errors are in the summary.
     table = comparison.table.drop(columns=[f"se: {outcome}" for outcome in design.outcomes[1:]])
@@ -146,7 +148,7 @@ def _build_comparison_section(design: Design) -> Section:
     decimals = dict.fromkeys(table.columns.drop("se"), 3) | {"saved": 0}
     section.add_table(table.round(decimals))
     section.add_text(f"Details: {design.title}. {write_details(design)}")
-    return section.add_figure(comparison.plot, "The gain over random recovery, draw by draw.")
+    return section.add_figure(comparison.plot, "The gain over random recovery for each draw.")
 
 
 def _find_local_rule(design: Design) -> Rule | None:

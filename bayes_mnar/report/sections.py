@@ -19,27 +19,27 @@ from bayes_mnar.notes import Kind, Note, as_note, drop_notes
 from bayes_mnar.report.page import Section, format_cell, format_estimate_cell, join_names
 
 MAX_OUTCOMES_SHOWN = 6
-"""No more outcomes than this get a figure of their own, or a row on the first screen."""
+"""No more outcomes than this get a figure or a panel of their own."""
 MAX_COVARIATES_SHOWN = 3
 """A table of selection probabilities has no more covariates than this."""
 
 
-def select_funder_notes(notes: Iterable[str]) -> list[Note]:
-    """Return the notes for a funder, without those that concern only the design's efficiency.
+def select_main_notes(notes: Iterable[str]) -> list[Note]:
+    """Return the notes that the command line shows after it has written a funder's report.
 
-    Warnings about contacts who did not answer become plain notes, which leave the first page. The
-    summary states that assumption, and a section is given to it.
+    Those that concern only the design's efficiency are left out. Warnings about unsuccessful
+    contacts become plain notes, since the report states that limitation itself.
     """
     selected = map(as_note, drop_notes(notes, Kind.CHOICE, Kind.FAMILY))
     return [Note(note, note.kind) if note.kind == Kind.ANSWERING else note for note in selected]
 
 
 def build_selection_section(plan: Plan) -> Section:
-    """Describe a plan's region, or the units that a graded plan favours."""
+    """Describe a plan's region, or the selection probabilities of a graded design."""
     region = plan.recovery.support
     if plan.chances_vary:
-        section = Section("Who is favoured").add_text(
-            "Each missing unit had its own chance of selection, set by its covariates."
+        section = Section("Selection probabilities").add_text(
+            "Each missing unit had its own selection probability, which depends on its covariates."
         )
     else:
         section = Section("The region").add_text(
@@ -56,7 +56,7 @@ def build_selection_section(plan: Plan) -> Section:
         section.add_figure(plan.plot, "The contacts among the missing units and the respondents.")
     if len(covariates) > 1 and (plan.chances_vary or len(region.sides) > 1):
         plot_first_two = partial(plan.plot, x=covariates[0], y=covariates[1])
-        section.add_figure(plot_first_two, "Each missing unit's chance of contact.")
+        section.add_figure(plot_first_two, "Each missing unit's selection probability.")
     return section.add_table(favoured.loc[ranked[:MAX_COVARIATES_SHOWN]].round({"probability": 2}))
 
 
@@ -91,8 +91,8 @@ def add_interim_tests(section: Section, result: Verdict) -> Section:
     shown["crossed"] = table["crossed"]
     shown["planned"] = table["planned"]
     section.add_text(
-        "The test was made after each wave. It rejects missing at random once a statistic crosses "
-        "the boundary, which is set to allow for those looks. "
+        "The test was repeated after each wave. It rejects missing at random once a statistic "
+        "crosses the boundary, which allows for these interim analyses. "
         f"{result.evidence.describe_progress()}"
     )
     section.add_table(table, "The test after each wave. Counts are cumulative.", "looks", shown)
@@ -107,13 +107,13 @@ def build_diagnostics_section(studies: Sequence[Study]) -> Section:
     if len(checks) > 1:
         section.add_text(
             "A small p-value means that an outcome's missingness model does not fit the "
-            "covariates, so that the test can raise a false alarm."
+            "covariates, so the test may reject falsely."
         )
         section.add_table(StudyChecks(checks, ()).to_frame().rename_axis("outcome"))
     else:
         section.add_text(
-            "The first row asks whether the missingness model describes who is missing; if not, "
-            "the test can raise a false alarm. The others ask whether the respondents' outcomes "
+            "The first row checks the fit of the missingness model. If it does not fit, the test "
+            "may reject falsely. The other rows check whether the respondents' outcomes "
             f"fit the {studies[0].model.family} family. {DEPENDS_ON_FAMILY}"
         )
         section.add_table(checks[0].brief())
@@ -137,8 +137,8 @@ def build_assumptions_section(studies: Sequence[Study]) -> Section:
     for model in models:
         outcomes_by_mechanism.setdefault(_describe_mar_model(model), []).append(model.outcome)
     lines = [
-        f"Under missing at random, the chance of lacking {join_names(outcomes, 'or')} follows a "
-        f"{mechanism}."
+        f"Under missing at random, the probability that {join_names(outcomes, 'or')} is missing "
+        f"follows a {mechanism}."
         for mechanism, outcomes in outcomes_by_mechanism.items()
     ]
 
@@ -155,7 +155,8 @@ def build_assumptions_section(studies: Sequence[Study]) -> Section:
         )
     families = "; ".join(f"{model.formula} follows the {model.family} family" for model in models)
     lines += [
-        "A recovered outcome is the value that would have been given at first, measured alike.",
+        "A recovered outcome is the value that would have been given at first, and is measured in "
+        "the same way.",
         "Only the selected units are followed up, and whether they answer does not depend on "
         "their outcome, given the covariates.",
         f"For the predicted power and standard error only: {families}.",

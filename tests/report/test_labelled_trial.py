@@ -1,5 +1,7 @@
 """A generated trial in a labelled SPSS file: its labels, phone numbers and treatment effect."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -41,7 +43,7 @@ def test_the_advice_counts_the_contacts_that_are_left(trial):
 def test_an_effect_says_which_arm_is_set_against_which(trial):
     estimates = bm.estimate(trial[1])
     assert estimates.to_frame().loc["score: arm", "high"] < 0
-    assert any("sets Control against Treatment" in note for note in estimates.notes)
+    assert any(re.search(r"Control (against|with) Treatment", note) for note in estimates.notes)
     arms = estimates.tipping_grid("arm").points.index
     assert arms.tolist() == ["arm = Treatment", "arm = Control"]
 
@@ -51,9 +53,9 @@ def test_the_report_gives_the_labels_and_the_planned_effect(trial, tmp_path):
     page = bm.write_report(trial[1], tmp_path / "report.html").read_text(encoding="utf-8")
     effect = bm.estimate(trial[1]).to_frame().loc["score: arm", "estimate"]
     summary = page.partition("Response rates")[0]
-    assert f"the corrected coefficient of arm is {effect:.3g}"[:-1] in summary
+    assert f"of \u201carm: Control against Treatment\u201d is {effect:.3g}"[:-1] in summary
     assert "well (% Still ill)" in page and ">Treatment<" in page
-    assert "The planned analysis, the linear regression score ~ arm, was fitted" in page
+    assert "The planned analysis, the linear regression of score on arm, was fitted" in page
 
 
 def test_the_command_s_weighted_file_keeps_the_zeros_too(trial, tmp_path):

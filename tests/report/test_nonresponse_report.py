@@ -20,6 +20,7 @@ from bayes_mnar.cli import main
 from bayes_mnar.errors import DataError, FileError, MnarError
 from bayes_mnar.report.exports import export_tables
 from bayes_mnar.report.page import Page, Section, format_cell
+from bayes_mnar.report.response import tabulate_subgroup_rates
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 STATUSES = ["answered", "refused", "no contact", "ineligible", "pending"]
@@ -137,7 +138,7 @@ def test_the_rates_equal_a_count_by_hand(rows, follow_up):
         *(compute_rates(weight, code) for weight in (ones, compute_two_phase_weights(rows))),
     ]
     assert response.compute_rates().to_numpy() == pytest.approx(np.array(expected))
-    table = response.tabulate_rates_by_group(["g"])
+    table = tabulate_subgroup_rates(response, ["g"])
     for level, group_rows in rows.groupby("g"):
         rate = table.loc[("g", level), "both stages, weighted"]
         assert rate == pytest.approx(
@@ -152,14 +153,14 @@ def test_a_group_without_contacts_keeps_its_rate(rows, follow_up):
 
 
 def test_a_further_column_of_measurements_is_cut_into_fifths(follow_up):
-    assert ResponseAnalysis(follow_up).tabulate_rates_by_group(["w"])[
+    assert tabulate_subgroup_rates(ResponseAnalysis(follow_up), ["w"])[
         "units"
     ].tolist() == pytest.approx([300] * 5, abs=1)
 
 
 def test_without_the_list_of_contacts_each_answer_counts_for_its_multiple(rows):
     follow_up = make_external_follow_up(rows.assign(w=1.0), "y ~ x + g", approached=0.5)
-    table = ResponseAnalysis(follow_up).tabulate_rates_by_group(["g"])
+    table = tabulate_subgroup_rates(ResponseAnalysis(follow_up), ["g"])
     for level, group_rows in rows.groupby("g"):
         expected = (
             group_rows["first"].sum() + 2 * (group_rows["status"] == "answered").sum()
@@ -196,9 +197,11 @@ def test_the_report_holds_the_analyses_own_figures(follow_up, tmp_path):
     text = read_report_text(
         bm.write_report(follow_up, tmp_path / "r.html", tables=tmp_path, totals=totals)
     )
-    assert f"Provisional, with {follow_up.pending.sum()} pending. There is evidence of " in text
-    assert "nonresponse bias in y, even after" in text and "too low" in text and "RR4" in text
-    assert "sampling weights (w)" in text and "raked" in text and bm.__version__ in text
+    assert "These results are provisional." in text
+    assert f"{follow_up.pending.sum()} contacts is still pending" in text
+    assert "nonresponse bias in 1 of the 2 outcomes (y), even after" in text
+    assert "too low" in text and "RR4" in text
+    assert "allows for sampling weights" in text and "raked" in text and bm.__version__ in text
     tables = {path.stem: pd.read_csv(path, index_col=0) for path in tmp_path.glob("*.csv")}
     estimates, test = bm.estimate(follow_up, totals=totals), bm.mnar_test(follow_up).to_frame()
     for name, source, columns in (
@@ -263,7 +266,7 @@ def test_the_reports_of_a_plan_and_a_test_take_several_outcomes_and_waves(
     text = read_report_text(
         bm.write_report(bm.mnar_test(two_wave_follow_up), tmp_path / "test.html")
     )
-    assert "allowing for 2 outcomes and 3 planned looks" in text and "The waves" in text
+    assert "allowing for 2 outcomes and 3 planned" in text and "The waves" in text
 
 
 def test_options_that_do_not_apply_are_refused(two_wave_follow_up, tmp_path):
@@ -309,7 +312,7 @@ def test_the_latex_compiles_and_prints_users_text(tmp_path):
 
 def test_cells_have_no_exponents():
     values = [1.11e-16, 2.5e-5, np.inf, np.nan, 12345, True]
-    expected = ["1.11 \u00d7 10^-16", "0.000025", "no limit", "-", "12,345", "yes"]
+    expected = ["1.11 \u00d7 10^-16", "0.000025", "inf", "-", "12,345", "yes"]
     assert list(map(format_cell, values)) == expected
 
 
@@ -337,7 +340,7 @@ def test_a_raked_report_says_that_its_worst_case_is_not_raked_and_that_it_is_no_
 ):
     with pytest.warns(bm.MnarWarning, match="will not open as a .pdf file"):
         path = bm.write_report(follow_up, tmp_path / "r.pdf", totals={"g": {"u": 900, "v": 2800}})
-    assert "so the corrected figure can lie outside it" in read_report_text(path)
+    assert "so the corrected estimate can lie outside it" in read_report_text(path)
 
 
 def test_columns_that_cannot_serve_get_a_remedy(follow_up, tmp_path):
