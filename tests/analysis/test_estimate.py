@@ -115,7 +115,7 @@ def test_a_quantile_that_many_units_share_says_why_its_interval_has_no_width():
 
 
 def test_an_interval_that_runs_out_of_values_says_so():
-    with pytest.warns(bm.MnarWarning, match="'quantile 0.9999' ends at the most extreme"):
+    with pytest.warns(bm.MnarWarning, match="end at the most extreme.*'quantile 0.9999'"):
         estimates = bm.estimate(make_follow_up(), quantiles=[0.5, 0.9999])
     assert (
         estimates.to_frame().loc["quantile 0.9999", "high"] == make_two_phase_data()["wage"].max()
@@ -128,7 +128,7 @@ def test_the_estimate_is_doubted_if_the_contacts_were_not_drawn_as_declared():
     data["wage"] = data["wage"].where(data["first"] | data["asked"])
     with pytest.warns(bm.MnarWarning, match="Invalid scheme"):
         follow_up = make_follow_up(data=data)
-    assert "can bias the estimates" in " ".join(bm.estimate(follow_up).summary().split())
+    assert "bias the estimates" in " ".join(bm.estimate(follow_up).summary().split())
 
 
 def test_groups_add_up_to_the_difference_between_them():
@@ -141,7 +141,7 @@ def test_groups_add_up_to_the_difference_between_them():
 def test_units_without_a_chance_are_counted_and_left_out(plan1, recovered1, study1):
     outside = ~plan1.region.contains(study1[0])
     count = (outside & study1[0]["y"].isna()).sum()
-    with pytest.warns(bm.MnarWarning, match=f"{count} of the .* had no chance"):
+    with pytest.warns(bm.MnarWarning, match=f"{count} of the .* selection probability of 0"):
         estimates = bm.estimate(plan1, recovered1)
     row = estimates.to_frame().iloc[0]
     assert (estimates.covered == ~outside).all()

@@ -258,7 +258,7 @@ def test_covariates_that_a_file_has_only_rewritten_are_not_corrections(trial_wit
     sheet = answers.join(rows[["age"]].astype("float32")).assign(arm=" " + rows["arm"].str.upper())
     assert plan.record(sheet).study is plan.study
     sheet.loc[sheet.index[0], "arm"] = "ab"[rows["arm"][sheet.index[0]] == "a"]
-    assert has_note(plan.record(sheet), "(1 of 'arm')")
+    assert has_note(plan.record(sheet), "are 1 of 'arm'.")
 
 
 def test_a_value_that_swamps_the_others_is_named():

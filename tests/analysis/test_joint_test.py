@@ -284,7 +284,7 @@ def test_the_command_agrees_with_python(tmp_path, capsys):
     assert output["outcomes"]["rare"]["low"] == pytest.approx(result.to_frame().loc["rare", "low"])
     assert output["advice"]["probability"] == pytest.approx(advice.probability, abs=1e-3)
     assert output["looks"][0]["contacts"] == WAVES[0]
-    assert f"settle it is {advice.probability:.0%}" in " ".join(run_test_command().split())
+    assert f"meet a criterion is {advice.probability:.0%}" in " ".join(run_test_command().split())
 
 
 @pytest.mark.slow
@@ -307,4 +307,5 @@ def test_a_rejection_that_an_unplanned_wave_explains_is_a_possible_false_alarm()
         bm.mnar_test(follow_up, alpha=alpha) for alpha in (1.02 * pvalue, (1 + pvalue) / 2)
     )
     assert barely_rejected.rejected and "may be a false alarm" in barely_rejected.title
+    assert "A false alarm is possible" in str(barely_rejected)
     assert clearly_rejected.rejected and "may be a false alarm" not in clearly_rejected.title

@@ -175,7 +175,7 @@ def test_one_outcome_s_failure_keeps_its_row_and_the_others():
     assert has_note(bounds, "'smsa' has no bounds") and bounds.table["lower"].isna().sum() == 2
     with pytest.raises(DataError, match="None of the"):
         estimates.of("smsa")
-    with pytest.raises(MnarError, match="no outcome"):
+    with pytest.raises(MnarError, match="not an outcome"):
         bm.bounds(follow_up, limits={"wages": (0, 1)})
 
 
@@ -227,7 +227,7 @@ def test_late_answers_change_nothing_and_pending_contacts_make_it_provisional():
     late = ROWS.loc[~RESPONDED, ["id", "wage"]].drop(recovered.index).nlargest(20, "wage")
     estimates = bm.estimate(plan, pd.concat([recovered, late]))
     assert estimates.table.equals(bm.estimate(plan, recovered).table)
-    assert has_note(estimates, "already stand for")
+    assert has_note(estimates, "never selected are stored, but not analysed")
     waiting = np.arange(len(recovered)) < 50
     recovered = recovered.assign(
         wage=recovered["wage"].mask(waiting), status=np.where(waiting, "pending", None)

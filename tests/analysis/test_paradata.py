@@ -53,7 +53,7 @@ def test_relative_rates_set_the_selection_probabilities(follow_up):
     by_reason = plan.favoured().loc["reason", "probability"]
     assert by_reason["= refused"] / by_reason["= absent"] == pytest.approx(0.25, rel=0.02)
     assert plan.n_recover == 300 and "power" not in plan.expected
-    assert "does not allow for the relative rates" in str(plan)
+    assert "does not allow for the relative rates" in " ".join(plan.notes)
 
 
 def test_the_test_is_the_weighted_regression_and_is_not_fooled(follow_up):
@@ -115,7 +115,7 @@ def test_a_stratum_without_answers_gets_a_warning(study):
     data, complete = study
     plan = make_plan(data)
     answers = complete.loc[plan.contacts.index, ["id", "y"]]
-    with pytest.warns(bm.MnarWarning, match="None of the contacts with 'reason = refused'"):
+    with pytest.warns(bm.MnarWarning, match="none of the contacts answered.*'reason = refused'"):
         plan.record(answers[data["reason"][answers.index] == "absent"])
 
 
@@ -131,14 +131,14 @@ def test_the_command_takes_paradata(study, follow_up, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"formula": "y ~ x + calls", "paradata": []}, DataError, r"paradata=\['calls'\]"),
-        ({"formula": "y ~ x + reason", "paradata": []}, DataError, r"paradata=\['reason'\]"),
+        ({"formula": "y ~ x + calls", "paradata": []}, DataError, "'calls'.*paradata="),
+        ({"formula": "y ~ x + reason", "paradata": []}, DataError, "'reason'.*paradata="),
         ({"paradata": ["x"]}, ModelError, "in the formula and in paradata"),
         ({"rates": {"x": {1: 2}}}, DesignError, "not in paradata"),
         ({"rates": {"reason": {"refusd": 2}}}, DesignError, "No nonrespondent has"),
         ({"rates": {"reason": {"refused": 0}}}, DesignError, "positive multiple"),
         ({"rates": {"refused": 2}}, DesignError, "by column and value"),
-        ({"rates": RATES, "shape": "cuboid"}, DesignError, "makes a design graded"),
+        ({"rates": RATES, "shape": "cuboid"}, DesignError, "needs a graded design"),
     ],
 )
 def test_faulty_paradata_are_refused(study, options, error, message):

@@ -88,7 +88,7 @@ def test_each_arm_draws_its_own_effect_of_not_answering(trial):
 
 
 def test_a_term_with_many_groups_gets_no_posterior(trial):
-    with pytest.warns(bm.MnarWarning, match="no posterior for .clinic"):
+    with pytest.warns(bm.MnarWarning, match="no posterior.*'clinic"):
         result = bm.posterior_estimate(trial, formula="y ~ arm + clinic")
     table = result.to_frame()
     assert (
@@ -108,7 +108,7 @@ def test_arviz_reads_the_draws(trial):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"formula": "y + b ~ arm"}, "for one outcome"),
+        ({"formula": "y + b ~ arm"}, "takes one outcome"),
         ({"formula": "y ~ arm", "negligible": {"age": 1}}, "no coefficient 'age'"),
         ({"formula": "y ~ arm", "negligible": -1}, "positive size"),
         ({"formula": "y ~ arm", "prior": {"arm": WIDE}}, "arm"),

@@ -186,8 +186,8 @@ def test_the_priors_for_the_unanswered_widen_and_move_the_interval(two_outcome_f
         > centred_posterior.to_frame()["negligible"]["b"]
     )
     assert len(sweep.plot(outcome="b").get_yticks()) == 6
-    assert "excludes 0 under" in str(sweep)
-    assert "share its scale" in str(centred_posterior)
+    assert "excludes 0 under" in sweep.conclusion()
+    assert "share its scale" in centred_posterior.conclusion()
 
 
 @pytest.mark.parametrize("name", ["y", "b"])
@@ -216,7 +216,7 @@ def test_the_tipping_points_of_the_test_and_the_estimate_share_a_scale(two_outco
 
 
 def test_a_prior_in_conflict_with_the_follow_up_is_warned_of(two_outcome_follow_up):
-    with pytest.warns(MnarWarning, match="conflicts with the follow-up of 'y'"):
+    with pytest.warns(MnarWarning, match="conflicts with the follow-up.*'y'"):
         bm.posterior_estimate(
             two_outcome_follow_up, prior={"y": Prior("Normal", mu=-1, sigma=0.01)}
         )
@@ -258,7 +258,7 @@ def test_pymc_samples_the_same_posterior(two_outcome_follow_up):
 
 
 def test_a_posterior_mean_that_rests_on_a_few_draws_gets_a_warning(two_outcome_follow_up):
-    with pytest.warns(MnarWarning, match="extreme draws decide .* for 'y'"):
+    with pytest.warns(MnarWarning, match="extreme draws dominate .*'y'"):
         bm.posterior_estimate(two_outcome_follow_up, unanswered=Prior("HalfCauchy", beta=0.2))
     usual = bm.posterior_estimate(two_outcome_follow_up, unanswered="empirical")
     assert not any("extreme draws" in note for note in usual.notes)

@@ -118,6 +118,15 @@ def test_the_probability_of_a_margin_allows_for_the_error_of_its_prediction(foll
     assert 0 < below < at < above < 1 and at == pytest.approx(0.5, abs=0.01)
 
 
+def test_the_printed_advice_gives_the_narrowing_as_a_percentage(follow_ups):
+    test = bm.mnar_test(follow_ups[0])
+    advice = test.advice()
+    row = advice.brief().loc["further narrowing of the interval, mean"]
+    assert (row["current"], row["stop if below"]) == (f"{advice.narrowing:.0%}", "10%")
+    assert advice.to_frame().loc["narrowing to come, mean", "needed"] == 0.1
+    assert advice.title in str(test)
+
+
 def test_a_stop_short_of_the_stated_margin_says_so(follow_ups):
     advice = bm.mnar_test(follow_ups[2]).advice(margin=0.99 * get_margin(follow_ups[2]))
     assert advice.reason == "precision" and "stated aim is not met" in advice.conclusion()
@@ -129,7 +138,7 @@ def test_chances_that_follow_the_costs_are_not_called_equal():
     costs = np.resize([40.0, 160.0], len(DATA))
     plan = bm.auto_plan(DATA, "y ~ x", id="id", cost=costs, money=20_000, seed=1)
     for result in (plan, plan.design):
-        assert "costs and answer rates count too" in result.conclusion()
+        assert "costs and answer rates also affect it" in result.conclusion()
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")

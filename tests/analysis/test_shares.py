@@ -70,7 +70,7 @@ def test_the_printout_and_the_report_name_each_share(follow_up, survey, tmp_path
     assert f"{good['estimate']:.1%} at Good" in estimates.conclusion()
     assert any("1 = Male" in note for note in estimates.notes)
     assert "smokes = Yes rather than No" in bm.mnar_test(follow_up.of("smokes")).conclusion()
-    with pytest.raises(bm.MnarError, match="No outcome here is ordinal"):
+    with pytest.raises(bm.MnarError, match="needs an ordinal outcome"):
         estimates.of("smokes").shares()
 
     page = bm.write_report(follow_up, tmp_path / "report.html", tables=tmp_path / "tables")

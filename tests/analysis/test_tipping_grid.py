@@ -90,7 +90,7 @@ def test_what_has_no_grid_is_refused():
         (lambda: estimates.tipping_grid("arm"), "quantity="),
         (lambda: estimates.tipping_grid("x"), "No coefficient"),
         (lambda: estimates.tipping_grid("site"), "column of arms"),
-        (lambda: estimates.tipping_grid("arm", [1], quantity="arm[T.b]"), "two numbers"),
+        (lambda: estimates.tipping_grid("arm", [1], quantity="arm[T.b]"), "two or more"),
         (lambda: bm.estimate(estimates.phases.follow_up).tipping_grid("arm"), "y ~ arm"),
     ]:
         with pytest.raises(bm.MnarError, match=text):

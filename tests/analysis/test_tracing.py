@@ -205,6 +205,9 @@ def test_waves_share_the_level_and_widen_the_intervals(cohort):
     first = plan.record(trace(plan, complete).iloc[:50])
     test = bm.mnar_test(first)
     assert test.pvalue > test.test.pvalue and test.advice().stop == test.rejected
+    assert (
+        test.rejected and test.advice().title == "Stop: there is evidence that loss is informative."
+    )
     assert "margin of error, risk by 5" in test.advice(margin=0.001).to_frame().index
     plan = first.next_wave()
     second = plan.record(trace(plan, complete))
@@ -244,7 +247,7 @@ def test_groups_that_rest_on_no_data_get_no_figure_and_a_cause(cohort, follow_up
     assert no_events["estimate"] == 0 and no_events[["se", "low", "high"]].isna().all()
     for name in ("short", "untraced"):
         assert table.loc[f"risk by 5, group = {name}", ["estimate", "low", "bias"]].isna().all()
-    for cause in ("has no events", "beyond the group's follow-up", "lost by then was traced"):
+    for cause in ("has no events", "beyond the group's follow-up", "by then was traced"):
         assert cause in notes
     assert table.filter(like="difference", axis=0)["pvalue"].isna().all()
     pyplot.close(risks.plot().figure)
@@ -293,7 +296,7 @@ def test_what_does_not_apply_is_refused_by_name(follow_up, call, name):
 
 
 def test_a_time_beyond_all_follow_up_is_refused(follow_up):
-    with pytest.raises(DataError, match="time 12 lies beyond all follow-up"):
+    with pytest.raises(DataError, match="time 12 lies beyond the longest follow-up"):
         bm.estimate(follow_up, times=[2, 12])
 
 

@@ -74,9 +74,11 @@ def test_r_reproduces_the_estimates(study):
     for position, (name, in_r) in enumerate(FROM_R[study].items()):
         assert compute_mean_and_se(weights, ROWS[name]) == pytest.approx(in_r, rel=1e-3)
         assert_agrees(*in_r, table.iloc[position])
-    rho = float(re.search(r"rho = ([\d.]+)", repr(weights))[1])
+    rho = float(re.search(r"rho = ([\d.]+)", weights.details())[1])
     assert weights.scale == pytest.approx(1 / (200 * (1 - rho) ** 2))
-    assert f"brrweight(weight_1-weight_200) fay({rho:.2f}) mse" in repr(weights)
+    assert f"brrweight(weight_1-weight_200) fay({rho:.2f}) mse" in weights.details()
+    for printout in (repr(weights), weights._repr_html_()):
+        assert "svyset" not in printout and "declaration()" in printout
 
 
 def test_raking_agrees_with_r_and_meets_the_totals_in_every_replicate(clustered_follow_up):
@@ -208,7 +210,7 @@ def test_outcomes_with_gaps_of_their_own_keep_what_was_given():
 def test_an_item_that_many_skipped_is_named_and_gets_weights_of_its_own():
     rows = ROWS.assign(cost=ROWS["cost"].mask(ROWS["first"] & (ROWS["x"] + ROWS["id"] % 4 > 2)))
     follow_up = make_external_follow_up(rows, "y + cost ~ x + region")
-    with pytest.warns(bm.MnarWarning, match="mean of 'cost' is over a quarter.*outcomes="):
+    with pytest.warns(bm.MnarWarning, match="over a quarter.*'cost'.*outcomes="):
         bm.weights(follow_up, seed=1)
     weights = assert_means_agree(follow_up.of("cost"), rows)
     assert weights.to_frame().equals(bm.weights(follow_up, outcomes="cost", seed=1).to_frame())
@@ -222,7 +224,7 @@ def test_the_seed_fixes_the_replicates_alone(clustered_follow_up):
     assert not first["weight_1"].equals(other_seed["weight_1"])
     without_replicates = bm.weights(clustered_follow_up, replicates=0)
     assert without_replicates.to_frame()["weight"].equals(first["weight"])
-    assert "svyset" not in repr(without_replicates)
+    assert "svyset" not in without_replicates.details()
 
 
 @pytest.mark.parametrize(
@@ -232,7 +234,7 @@ def test_the_seed_fixes_the_replicates_alone(clustered_follow_up):
         ({"sex": {0: 1, 1: 1, 2: 1}}, "No respondent or recovered unit is in the category '2'"),
         ({"region": {"a": 1, "b": 1, "c": 1}}, "category 'd' of 'region', which has no total"),
         ({"sex": {0: 1, 1: -1}}, "category 1 of 'sex' is empty, negative"),
-        ({"sex": {"F": 1, "M": 1}}, "Spell them alike"),
+        ({"sex": {"F": 1, "M": 1}}, "Use the same spelling"),
         ({"x": 100.0}, "into bands"),
         ({"y": {0: 1}}, "is an outcome"),
         ({"regoin": {"a": 1}}, "Did you mean 'region'"),

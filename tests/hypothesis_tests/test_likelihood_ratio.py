@@ -113,14 +113,14 @@ def test_the_simulated_p_value_nears_the_chi_square_one_in_a_large_sample():
     )
 
 
-@pytest.mark.filterwarnings("ignore:Other units")
+@pytest.mark.filterwarnings("ignore:.*other units")
 def test_separation_is_refused_and_has_remedies(plan1, recovered1):
     separated = recovered1.assign(y=recovered1["y"] + 60)
     with pytest.raises(FitError, match=r"Separation.*'y'.*firth"):
         bm.mnar_test(plan1, separated)
     firth = bm.mnar_test(plan1, separated, method="firth")
     assert firth.pvalue < 1e-6 and 0 < firth.confidence_interval().loc["y", "low"] < firth.psi["y"]
-    with pytest.warns(bm.MnarWarning, match="estimates are Firth's"):
+    with pytest.warns(bm.MnarWarning, match="estimates shown are Firth's"):
         simulated = bm.mnar_test(plan1, separated, method="simulated", replicates=99)
     assert simulated.pvalue == 0.01 and simulated.psi["y"] == firth.psi["y"]
 
@@ -139,7 +139,7 @@ def test_a_level_without_recovered_units_leaves_the_test_to_the_others(study1):
     data, complete = study1
     data = data.assign(g=np.where(data["y"].notna() & (data.index % 9 == 0), "rare", "usual"))
     plan = bm.draw_plan(bm.Region({}), data, model=bm.SelectionModel("y ~ x + g"), c1=0.4, seed=1)
-    with pytest.warns(bm.MnarWarning, match="Separation in the missingness"):
+    with pytest.warns(bm.MnarWarning, match="missingness model are not estimable"):
         result = bm.mnar_test(plan, complete.loc[plan.contacts.index, ["y"]])
     rows = result.augmented.query("g == 'usual'")
     expected = 2 * (fit_glm(rows, ["x", "y"], "logit").llf - fit_glm(rows, ["x"], "logit").llf)
@@ -151,7 +151,7 @@ def test_a_region_of_one_level_lowers_the_degrees_of_freedom(study1):
     data = data.assign(g=np.where(data.index % 2, "a", "b"))
     model = bm.SelectionModel("y ~ x + g", "x + g + y + g:y")
     plan = bm.draw_plan(bm.Region({"g": {"a"}}), data, model=model, c1=0.3, seed=1)
-    with pytest.warns(bm.MnarWarning, match="1 degrees of freedom"):
+    with pytest.warns(bm.MnarWarning, match="leaves 1 df"):
         result = bm.mnar_test(plan, complete.loc[plan.contacts.index, ["y"]])
     rows = result.augmented
     expected = 2 * (fit_glm(rows, ["x", "y"], "logit").llf - fit_glm(rows, ["x"], "logit").llf)
@@ -160,7 +160,7 @@ def test_a_region_of_one_level_lowers_the_degrees_of_freedom(study1):
 
 @pytest.mark.filterwarnings("ignore:.*did not answer")
 def test_few_recovered_values_are_said_to_be_few(plan1, recovered1):
-    with pytest.warns(bm.MnarWarning, match="p-value is rough"):
+    with pytest.warns(bm.MnarWarning, match="p-value is approximate"):
         bm.mnar_test(plan1, recovered1.iloc[::8])
 
 

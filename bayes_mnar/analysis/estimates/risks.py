@@ -74,9 +74,8 @@ class RiskEstimates(Result):
 
     `estimate` returns it for a censored outcome. The corrected risk is the weighted Aalen-Johansen
     estimate, which without competing events is one minus Kaplan and Meier's. Each competing event
-    has its own rows. The risks assume that patients who were not found fared like those who were,
-    given the covariates and the last visit, and that the planned end of follow-up does not depend
-    on the outcome.
+    has its own rows. The risks assume that being found does not depend on the outcome, given the
+    covariates and the last visit, and that the planned end of follow-up does not depend on it.
     """
 
     groups: Mapping[str, GroupRisks]
@@ -294,8 +293,8 @@ class RiskEstimates(Result):
             return text
         bias = format_estimate(row["bias"], row["bias_low"], row["bias_high"])
         return (
-            f"{text} Censoring lost patients at their last visit gives {row['respondents']} "
-            f"(column respondents). Weighting for the covariates as well gives {row['mar']}, with "
+            f"{text} Censoring lost patients at their last visit gives {row['respondents']}. "
+            f"Weighting for the covariates as well gives {row['mar']}, with "
             f"a bias of {bias}. {_COLUMNS_MEANING}"
         )
 
@@ -315,7 +314,7 @@ def estimate_risks(
     cohort = TracedCohort(phases)
     stated_times = read_times(times) or (follow_up.times if follow_up else None)
     if not stated_times:
-        raise ModelError("Give the times by which to estimate the risk, as in times=[2, 5].")
+        raise ModelError("Specify by which times to estimate the risk, as in times=[2, 5].")
     cohort.timing.require_within_follow_up(stated_times)
 
     notes = [

@@ -723,9 +723,9 @@ def update(
     notes += warn_of_ineligible_in_posterior(follow_up)
     if follow_up.plan is not None and follow_up.plan.expected.get("users_model"):
         message = (
-            "This posterior uses the package's model and priors, because the plan does not store "
-            f"your own model. The model is {follow_up.study.model.description}. To continue with "
-            "yours, use model.to_pymc(follow_up) and from_pymc()."
+            "This posterior uses the package's model and priors, because a plan made from your own "
+            f"model does not store it. The model here is {follow_up.study.model.description}. To "
+            "continue with yours, use model.to_pymc(follow_up) and from_pymc()."
         )
         notes.append(warn(message, kind=Kind.POSTERIOR_ONLY))
     return replace(posterior, notes=tuple(dict.fromkeys(notes)))
