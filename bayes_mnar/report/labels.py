@@ -35,7 +35,7 @@ class Labels:
         `by` names further columns that the report shows. Columns that would be shown under the
         same label get their names added to it.
         """
-        labels = {}
+        labels: dict[str, str] = {}
         if follow_up.data is not None:
             labels |= get_variable_labels(read_codebook(follow_up.data))
         labels |= get_variable_labels(follow_up.study.sample.codebook)

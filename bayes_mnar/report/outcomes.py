@@ -340,6 +340,7 @@ def _plot_waves(findings: Findings, by_wave: pd.DataFrame, outcome: str, ax: "Ax
     n_columns = position.get_gridspec().ncols
     title = _wrap_label(findings, outcome, 80 // n_columns)
     ax.set_title(escape_label(title), fontsize="small")
+    ax.ticklabel_format(axis="x", useOffset=False, useMathText=True)
     ax.tick_params(labelleft=position.is_first_col(), labelsize="small")
 
 

@@ -111,10 +111,17 @@ def _cut_into_fifths(values: pd.Series) -> pd.Series:
     texts = describe_cut_points(cuts, recorded.to_numpy())
     names = ["recorded"]
     if texts:
-        middle = [f"over {low} to {high}" for low, high in pairwise(texts)]
+        middle = [_name_band(low, high) for low, high in pairwise(texts)]
         names = [f"up to {texts[0]}", *middle, f"over {texts[-1]}"]
     codes = np.where(is_recorded, cuts.searchsorted(values), -1)
     return pd.Series(pd.Categorical.from_codes(codes, names))
+
+
+def _name_band(low: str, high: str) -> str:
+    """Name the band between two cut points, and say only once that they are rounded."""
+    if low.startswith("about "):
+        high = high.removeprefix("about ")
+    return f"over {low} to {high}"
 
 
 def read_by(by: str | Sequence[str] | None) -> list[str]:

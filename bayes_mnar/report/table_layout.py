@@ -157,6 +157,8 @@ def _make_cell(text: str) -> Cell:
 
 def _make_wrapped_cell(text: str) -> Cell:
     widest_word = max(map(_measure_text, text.replace("\n", " ").split(" ")))
+    if widest_word > _MAX_WORD_WIDTH and _INTERVAL_JOINT in text:  # A number must stay whole.
+        return _make_wrapped_cell(text.replace(_INTERVAL_JOINT, " to "))
     if widest_word > _MAX_WORD_WIDTH:
         return Cell(text, "breakable", _BROKEN_WORD_WIDTH)
     return Cell(text, "", widest_word)

@@ -285,7 +285,8 @@ def _build_summary(tracing: _Tracing) -> Section:
         "is the usual adjustment less the corrected risk."
     )
     columns = tracing.timing.columns
-    if tracing.unit_of_time is None and columns.entry is None and columns.divisor == 1:
+    is_plain_time = columns.entry is None and columns.divisor == 1
+    if tracing.unit_of_time is None and is_plain_time and columns.exit in tracing.labels.by_column:
         explanation += f" Times are in the units of {tracing.labels.mention(columns.exit)}."
     return section.add_text(explanation, lead="How to read the table.")
 
@@ -315,7 +316,7 @@ def _format_hazard_ratio(test: LossTest) -> str:
 
 def _describe_hazard_ratio(tracing: _Tracing, test: LossTest) -> str:
     spells = test.test.spells
-    n_after_loss = np.sum(spells.had_event & spells.is_lost)
+    n_after_loss = int(np.sum(spells.had_event & spells.is_lost))
     n_in_care = np.sum(spells.had_event & ~spells.is_lost)
     return (
         f"The hazard ratio of {tracing.name_event()} after loss, compared with similar patients in "

@@ -1,7 +1,5 @@
 """A generated trial in a labelled SPSS file: its labels, phone numbers and treatment effect."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -43,7 +41,7 @@ def test_the_advice_counts_the_contacts_that_are_left(trial):
 def test_an_effect_says_which_arm_is_set_against_which(trial):
     estimates = bm.estimate(trial[1])
     assert estimates.to_frame().loc["score: arm", "high"] < 0
-    assert any(re.search(r"Control (against|with) Treatment", note) for note in estimates.notes)
+    assert any("compares Control with Treatment" in note for note in estimates.notes)
     arms = estimates.tipping_grid("arm").points.index
     assert arms.tolist() == ["arm = Treatment", "arm = Control"]
 
