@@ -35,7 +35,7 @@ from bayes_mnar.numerics.binary_regression import (
     compute_binary_likelihood,
     fit_binary,
 )
-from bayes_mnar.numerics.compiled import Flags, Floats, inlined, kernel
+from bayes_mnar.numerics.compiled import Flags, Floats, inlined, kernel, subroutine
 from bayes_mnar.numerics.links import LOGIT, compute_link_terms, compute_logit_probabilities
 from bayes_mnar.numerics.matrices import cross_product, fill_linear_predictor, invert_in_place
 from bayes_mnar.numerics.unequal_sampling import compute_inclusion_probabilities
@@ -92,7 +92,7 @@ class InformationFit(NamedTuple):
 # Algorithm 1.
 
 
-@kernel
+@inlined
 def algorithm_1(
     sample: ExpectedSample, moments: LikelihoodMoments, start: Floats, tolerance: float
 ) -> NoncentralityFit:
@@ -139,7 +139,7 @@ class _ExpectedData(NamedTuple):
     """The expected log likelihood of the true mechanism."""
 
 
-@kernel
+@subroutine
 def _compute_expected_data(sample: ExpectedSample, gain_from_y: Floats) -> _ExpectedData:
     """Count the recovered units and respondents expected at each point (Lemmas 2 and 4).
 
@@ -161,7 +161,7 @@ def _compute_expected_data(sample: ExpectedSample, gain_from_y: Floats) -> _Expe
     return _ExpectedData(counts, n_recovered, true_log_likelihood)
 
 
-@kernel
+@subroutine
 def _compute_score_weights(
     sample: ExpectedSample, response_variance: Floats, null_coefficients: Floats
 ) -> Floats:
@@ -183,7 +183,7 @@ def _compute_score_weights(
     return weights
 
 
-@kernel
+@subroutine
 def _is_nearly_separated(null: BinaryFit, mass: Floats) -> bool:
     """Tell whether the null fit has next to no information on one of its coefficients."""
     largest_variance = 0.0
@@ -194,7 +194,7 @@ def _is_nearly_separated(null: BinaryFit, mass: Floats) -> bool:
     return bool(largest_variance * mass.sum() > _NEARLY_SEPARATED)
 
 
-@kernel
+@inlined
 def _invert_curvature(counts: BinaryData, null: BinaryFit, ridge: Floats) -> tuple[Floats, Flags]:
     """Return H^-1, with `ridge` added to each point's curvature, and which terms are estimable."""
     n_terms, n_points = counts.terms.shape
@@ -207,7 +207,7 @@ def _invert_curvature(counts: BinaryData, null: BinaryFit, ridge: Floats) -> tup
     return inverse, is_estimable
 
 
-@kernel
+@subroutine
 def _compute_trace_of_product(left: Floats, right: Floats) -> float:
     """Return ``tr(left @ right)`` for two symmetric matrices."""
     trace = 0.0
@@ -220,7 +220,7 @@ def _compute_trace_of_product(left: Floats, right: Floats) -> float:
 # Algorithm 2.
 
 
-@kernel
+@inlined
 def algorithm_2(
     w: Floats, mass: Floats, centre: Floats, moments: InformationMoments
 ) -> InformationFit:
@@ -379,7 +379,7 @@ class _ExpectedFollowUp(NamedTuple):
     n_recovered: float
 
 
-@kernel
+@subroutine
 def _compute_expected_follow_up(
     points: PointArrays, margins: Margins, selection_probability: Floats
 ) -> _ExpectedFollowUp:
@@ -407,7 +407,7 @@ def _compute_expected_follow_up(
     return _ExpectedFollowUp(sample, n_eligible, n_contacted, n_recovered)
 
 
-@kernel
+@inlined
 def _choose_null_start(sample: ExpectedSample, margins: Margins) -> Floats:
     """Return the coefficients from which Newton's method looks for lambda_0*.
 
@@ -427,7 +427,7 @@ def _choose_null_start(sample: ExpectedSample, margins: Margins) -> Floats:
     return _regress_signal(sample.w, sample.mass, sample.log_odds, moments)
 
 
-@kernel
+@subroutine
 def _fill_point_information(
     sample: ExpectedSample,
     margins: Margins,

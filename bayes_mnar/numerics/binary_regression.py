@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mnar.numerics.compiled import Flags, Floats, exp_negative, inlined, kernel
+from bayes_mnar.numerics.compiled import Flags, Floats, exp_negative, inlined, kernel, subroutine
 from bayes_mnar.numerics.links import LOGIT, compute_link_terms, compute_logit_terms
 from bayes_mnar.numerics.matrices import (
     UNITS_PER_BLOCK,
@@ -75,12 +75,16 @@ class NestedFits(NamedTuple):
 @kernel
 def fit_binary(data: BinaryData, start: Floats, tolerance: float) -> BinaryFit:
     """Fit from the coefficients `start`, until the Newton decrement is below `tolerance`."""
-    fit = _fit_from(data, start, tolerance)
-    if fit.converged or not start.any():
-        return fit
-    # A warm start can put a rare group far on the wrong side, from where steps only swing about.
-    cold_fit = _fit_from(data, np.zeros(len(start)), tolerance)
-    return cold_fit if cold_fit.converged else fit
+    # The two attempts share one call, so that Newton's method is compiled only once.
+    for attempt in range(2):
+        fit = _fit_from(data, start, tolerance)
+        if attempt == 0:
+            first_fit = fit
+        if fit.converged or not start.any():
+            break
+        # A warm start can put a rare group far on the wrong side, where steps only swing about.
+        start = np.zeros(len(start))
+    return fit if fit.converged else first_fit
 
 
 @kernel
@@ -103,7 +107,7 @@ def fit_nested_models(
     return NestedFits(statistic, full, full.converged and null.converged)
 
 
-@kernel
+@inlined
 def _fit_from(data: BinaryData, start: Floats, tolerance: float) -> BinaryFit:
     """Take Newton steps from one start, and halve any step that overshoots."""
     terms = data.terms
@@ -165,7 +169,7 @@ def _fit_from(data: BinaryData, start: Floats, tolerance: float) -> BinaryFit:
     return BinaryFit(coefficients, maximum, covariance, is_estimable, is_separated, converged)
 
 
-@kernel
+@subroutine
 def _count_trials(data: BinaryData) -> tuple[float, bool]:
     """Return the number of trials, and whether this is a logit with one trial for each unit."""
     successes, failures = data.successes, data.failures
@@ -204,7 +208,7 @@ def compute_binary_likelihood(
     return total
 
 
-@kernel
+@subroutine
 def _compute_bernoulli_logit(
     eta: Floats, response: Floats, slope: Floats, curvature: Floats
 ) -> float:
@@ -234,7 +238,7 @@ def _compute_bernoulli_logit(
     return total
 
 
-@kernel
+@subroutine
 def _fill_newton_step(terms: Floats, slope: Floats, covariance: Floats, step: Floats) -> float:
     """Fill `step` with the covariance times the gradient, and return the Newton decrement."""
     gradient = np.empty(len(terms))
@@ -245,7 +249,7 @@ def _fill_newton_step(terms: Floats, slope: Floats, covariance: Floats, step: Fl
     return dot(step, gradient)
 
 
-@kernel
+@subroutine
 def _find_slope_left(
     terms: Floats, slope: Floats, curvature: Floats, step: Floats, lost_terms: Flags
 ) -> float:
@@ -282,7 +286,7 @@ def _choose_stride(decrement: float, previous_decrement: float, tolerance: float
     return 1.0
 
 
-@kernel
+@subroutine
 def _take_step(newton_step: Floats, stride: float, coefficients: Floats, taken: Floats) -> None:
     """Move the coefficients by up to `stride` Newton steps, and write that move to `taken`."""
     longest = 0.0
@@ -296,14 +300,14 @@ def _take_step(newton_step: Floats, stride: float, coefficients: Floats, taken: 
         coefficients[j] += taken[j]
 
 
-@kernel
+@subroutine
 def _take_back_half(step: Floats, coefficients: Floats) -> None:
     for j in range(len(step)):
         step[j] /= 2
         coefficients[j] -= step[j]
 
 
-@kernel
+@subroutine
 def _find_separated(
     is_estimable: Flags, has_curvature: Flags, covariance: Floats, first_variance: Floats
 ) -> Flags:

@@ -4,13 +4,15 @@ Numba calls libm one value at a time, which made these two functions most of the
 logit fit. The branch-free series below run in SIMD registers and agree with libm to 1e-13.
 """
 
+import gc
 import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numba import njit, types
-from numba.extending import intrinsic
+from numba.core import event
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
@@ -20,7 +22,12 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
-_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
+_OPTIONS = {
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "error_model": "numpy",
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+}
 """Sums may be reordered, but infinities and NaNs keep their meaning."""
 
 _NUMBERS_PER_TILE = 60_000
@@ -35,16 +42,50 @@ _ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
 _EXPONENT_SHIFT = 2.0**52 + 1023
 """Adding this leaves a whole number, biased as an exponent, in the low bits of a double."""
 
-inlined: Any = njit(inline="always", **_OPTIONS)
-"""The decorator for a small function that is compiled into each kernel that calls it."""
+subroutine: Any = register_jitable(**_OPTIONS)
+"""The decorator for a function that only kernels call. It compiles faster than a kernel does,
+because it needs no code to exchange its arguments with Python."""
 
 
-def kernel(function: Callable[..., object]) -> Any:
+def kernel(function: Callable[..., object], **options: object) -> Any:
     """Compile `function` on its first call, and keep the result on disk where that is allowed."""
     try:
-        return njit(cache=True, **_OPTIONS)(function)
+        return njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # Numba found no folder to write to. Each process then compiles anew.
-        return njit(**_OPTIONS)(function)
+        return njit(**_OPTIONS, **options)(function)
+
+
+def inlined(function: Callable[..., object]) -> Any:
+    """Make a kernel that is compiled as a part of each kernel that calls it.
+
+    This suits a small function in a hot loop. It also suits one that mainly calls other kernels,
+    since Numba optimises all their code again for each layer of calls above them.
+    """
+    return kernel(function, inline="always")
+
+
+class _GarbageCollectionPause(event.Listener):
+    """Stops Python's garbage collector while Numba compiles a function of this package.
+
+    The compiler makes millions of objects, and the searches among them take a tenth of its time.
+    """
+
+    def __init__(self) -> None:
+        self._paused_for: object = None
+
+    def on_start(self, compilation: event.Event) -> None:
+        dispatcher = compilation.data["dispatcher"]
+        if gc.isenabled() and str(dispatcher.py_func.__module__).startswith("bayes_mnar."):
+            self._paused_for = dispatcher
+            gc.disable()
+
+    def on_end(self, compilation: event.Event) -> None:
+        if compilation.data["dispatcher"] is self._paused_for:
+            self._paused_for = None
+            gc.enable()
+
+
+event.register("numba:compile", _GarbageCollectionPause())
 
 
 @kernel

@@ -11,7 +11,15 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from bayes_mnar.errors import ModelError
-from bayes_mnar.numerics.compiled import Flags, Floats, exp_negative, inlined, kernel, log1p_unit
+from bayes_mnar.numerics.compiled import (
+    Flags,
+    Floats,
+    exp_negative,
+    inlined,
+    kernel,
+    log1p_unit,
+    subroutine,
+)
 
 LOGIT, PROBIT, CLOGLOG = range(3)
 
@@ -63,7 +71,7 @@ def compute_logit_terms(eta: float) -> LinkTerms[float]:
     return LinkTerms(log_pi, log_complement, complement, -pi, pi * complement, pi * complement)
 
 
-@kernel
+@subroutine
 def _compute_probit_terms(eta: float) -> tuple[float, float, float, float, float, float]:
     """Return the probit's terms at one value of eta, in the order of `LinkTerms`.
 
@@ -94,7 +102,7 @@ def _compute_probit_terms(eta: float) -> tuple[float, float, float, float, float
     return log_tail, log_bulk, hazard, -bulk_slope, tail_curvature, bulk_curvature
 
 
-@kernel
+@subroutine
 def _compute_cloglog_terms(eta: float) -> tuple[float, float, float, float, float, float]:
     """Return the terms of pi = 1 - exp(-exp(eta)) at one eta, in the order of `LinkTerms`."""
     rate = math.exp(min(eta, _CLOGLOG_MAX_ETA))

@@ -6,7 +6,7 @@ The binary regression and the design criteria are built on these kernels.
 
 import numpy as np
 
-from bayes_mnar.numerics.compiled import Flags, Floats, kernel
+from bayes_mnar.numerics.compiled import Flags, Floats, kernel, subroutine
 
 UNITS_PER_BLOCK = 512
 """So many units stay in the processor's cache while they are passed over several times."""
@@ -61,7 +61,7 @@ def cross_product(terms: Floats, weight: Floats) -> Floats:
     return product
 
 
-@kernel
+@subroutine
 def _mirror_lower_triangle(matrix: Floats) -> None:
     for row in range(len(matrix)):
         for column in range(row):
