@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage, special
+from scipy import special
 
 from bayes_mnar.design.points import MAX_DESIGN_ROWS, N_SUMMARY_POINTS
 from bayes_mnar.design.problem import Problem
@@ -99,7 +100,7 @@ def compute_study_power_curve(
     score_means[outcome] = np.sqrt(grid)
     by_last_look = _simulate_crossings(problem, rule, score_means)[-1]
     power = by_last_look.any(axis=0).mean(axis=1)
-    smoothed = ndimage.uniform_filter1d(power, _SMOOTHING_WINDOW, mode="nearest")
+    smoothed = scipy.ndimage.uniform_filter1d(power, _SMOOTHING_WINDOW, mode="nearest")
     return np.maximum.accumulate(smoothed)
 
 

@@ -11,8 +11,6 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 import numpy as np
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
 from bayes_mnar.errors import MnarError
 from bayes_mnar.limits import require_whole_number
@@ -87,7 +85,7 @@ one_blas_thread = _OneBlasThread()
 
 
 class Advance(Protocol):
-    """A function that reports progress."""
+    """A function that reports rich.progress."""
 
     def __call__(self, steps: float = 1.0, ahead: float = 0.0) -> None:
         """Move the bar on by `steps`, and tell it that at least `ahead` are still to come."""
@@ -105,6 +103,10 @@ def progress_bar(label: str, total: float, *, show: bool | None) -> Iterator[Adv
     rests on `total`, which may be a guess: it grows if the steps outrun it. With or without a
     bar, BLAS is limited to one thread meanwhile.
     """
+    # Imported here, since the commands after a follow-up show no rich.progress.
+    import rich.progress
+    from rich.console import Console
+
     console = Console(stderr=True)
     if show is None:
         show = console.is_terminal or (console.is_jupyter and _has_widgets())
@@ -112,12 +114,12 @@ def progress_bar(label: str, total: float, *, show: bool | None) -> Iterator[Adv
         with one_blas_thread:
             yield ignore_progress
         return
-    bar = Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TimeElapsedColumn(),
-        TextColumn("left:"),
-        TimeRemainingColumn(),
+    bar = rich.progress.Progress(
+        rich.progress.TextColumn("{task.description}", markup=False),
+        rich.progress.BarColumn(),
+        rich.progress.TimeElapsedColumn(),
+        rich.progress.TextColumn("left:"),
+        rich.progress.TimeRemainingColumn(),
         console=console,
         transient=console.is_terminal or console.is_jupyter,
         redirect_stdout=False,

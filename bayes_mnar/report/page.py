@@ -143,17 +143,21 @@ class Section:
         self, panels: Sequence[Callable[["Axes"], object]], caption: str, row_height: float
     ) -> Self:
         """Append a figure with a panel for each function, in rows of up to three."""
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
 
         n_columns = 2 if len(panels) == 4 else min(len(panels), 3)
         n_rows = math.ceil(len(panels) / n_columns)
         # A figure made without pyplot leaves a notebook's own plots and backend alone.
         figure = Figure(figsize=(_FIGURE_WIDTH, row_height * n_rows), layout="constrained")
+        figure.set_dpi(_FIGURE_DPI)
+        canvas = FigureCanvasAgg(figure)
         axes = [figure.add_subplot(n_rows, n_columns, index + 1) for index in range(len(panels))]
         for draw, ax in zip(panels, axes, strict=True):
             draw(ax)
         image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=_FIGURE_DPI, pil_kwargs={"compress_level": 3})
+        # `savefig` would draw the figure twice, the first time only to lay it out.
+        canvas.print_png(image, pil_kwargs={"compress_level": 3})
         self.parts.append(PageFigure(base64.b64encode(image.getvalue()).decode(), caption))
         return self
 
