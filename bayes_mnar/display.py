@@ -28,7 +28,7 @@ MAX_WORDS = 150
 """The most words that a printout has beside its table."""
 
 _STANDARD_ERROR_COLUMN = re.compile(r"(?<![a-z])(se|standard error|margin)(?![a-z])")
-_LINE_WIDTH = 96
+LINE_WIDTH = 96
 _MAX_ROWS_SHOWN = 40
 _SMALLEST_PVALUE_SHOWN = 1e-4
 _ROUNDING_ERROR = 1e-13
@@ -134,6 +134,9 @@ class Printout(NamedTuple):
     labelled_notes: Sequence[tuple[str, str]]
     """Each note after its label, such as "Warning"."""
     footer: str = ""
+    appendix: str = ""
+    """Text whose lines are kept as they are, such as code."""
+    max_rows: int | None = _MAX_ROWS_SHOWN
 
     def count_words(self) -> int:
         """Count the words beside the table, and the marks of a list as words too."""
@@ -141,10 +144,10 @@ class Printout(NamedTuple):
         notes = [f"{label}: {note}" for label, note in self.labelled_notes]
         return len(" ".join([self.decision, self.caption, *bullets, *notes, self.footer]).split())
 
-    def to_text(self, max_rows: int | None = _MAX_ROWS_SHOWN) -> Text:
+    def to_text(self) -> Text:
         """Lay the printout out for a terminal."""
         cells = format_cells(self.table)
-        body = cells.to_string(index=_has_row_labels(self.table), max_rows=max_rows)
+        body = cells.to_string(index=_has_row_labels(self.table), max_rows=self.max_rows)
         blocks = [
             [_wrap(self.decision)],
             [_wrap(self.caption), body],
@@ -153,6 +156,7 @@ class Printout(NamedTuple):
         for label, pairs in groupby(self.labelled_notes, key=lambda pair: pair[0]):
             blocks.append([_wrap(f"{label}: {note}", indent="  ") for _, note in pairs])
         blocks.append([_wrap(self.footer)])
+        blocks.append([self.appendix])
         paragraphs = ["\n".join(line for line in block if line) for block in blocks]
         return Text("\n\n".join(paragraph for paragraph in paragraphs if paragraph))
 
@@ -162,7 +166,7 @@ class Printout(NamedTuple):
         if self.caption:
             html += f"<p>{escape(self.caption)}</p>"
         html += format_cells(self.table).to_html(
-            index=_has_row_labels(self.table), max_rows=_MAX_ROWS_SHOWN, border=0
+            index=_has_row_labels(self.table), max_rows=self.max_rows, border=0
         )
         if self.sentences:
             items = "".join(f"<li>{escape(sentence)}</li>" for sentence in self.sentences)
@@ -211,51 +215,62 @@ class Result(ABC):
         """
         return []
 
+    def _write_appendix(self) -> str:
+        """Return any text that ends `details`, with its own line breaks."""
+        return ""
+
     def summary(self) -> Text:
         """Return the printout: the result in a sentence, a table, and the warnings.
 
         It has at most 150 words beside the table. A warning that Python has already shown is only
         counted. `details` gives everything.
         """
-        return arrange_summary(self).to_text()
+        return arrange_summary(self, self.notes).to_text()
 
     def details(self) -> Text:
         """Return the printout in full, with every explanation, warning, choice and passed check."""
-        return arrange_details(self).to_text(max_rows=None)
+        return arrange_details(self, self.notes).to_text()
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return arrange_summary(self).to_html()
+        return arrange_summary(self, self.notes).to_html()
 
 
-def arrange_details(result: Result) -> Printout:
-    """Arrange all that a result says. It leads with the title if that is a sentence."""
+def arrange_details(result: Result, notes: Sequence[str]) -> Printout:
+    """Arrange all that a result says, with these notes."""
+    warnings, remarks = split_by_severity(notes)
+    labelled_notes = [
+        *(("Warning", note) for note in warnings),
+        *(("Chosen", note) for note in remarks if note.kind == Kind.CHOICE),
+        *(("Note", note) for note in remarks if note.kind != Kind.CHOICE),
+    ]
+    return _arrange_prose(result)._replace(
+        labelled_notes=labelled_notes, appendix=result._write_appendix(), max_rows=None
+    )
+
+
+def _arrange_prose(result: Result) -> Printout:
+    """Lead with the title if it is a sentence, and else with the conclusion's first sentence."""
     title = result.title
     sentences = split_sentences(result.conclusion())
     if title.endswith("."):
         decision, caption = title, ""
     else:
         decision, caption = sentences.pop(0), title
-    warnings, remarks = split_by_severity(result.notes)
-    labelled_notes = [
-        *(("Warning", note) for note in warnings),
-        *(("Chosen", note) for note in remarks if note.kind == Kind.CHOICE),
-        *(("Note", note) for note in remarks if note.kind != Kind.CHOICE),
-    ]
-    return Printout(decision, caption, result.brief(), sentences, labelled_notes)
+    return Printout(decision, caption, result.brief(), sentences, labelled_notes=[])
 
 
-def arrange_summary(result: Result) -> Printout:
-    """Arrange the fullest printout of a result that keeps within `MAX_WORDS`."""
-    details = arrange_details(result)
+def arrange_summary(result: Result, notes: Sequence[str]) -> Printout:
+    """Arrange the fullest printout of a result and these notes that keeps within `MAX_WORDS`."""
+    prose = _arrange_prose(result)
     key_sentences = result._list_key_sentences()
-    all_warnings, remarks = split_by_severity(result.notes)
+    all_warnings, remarks = split_by_severity(notes)
     warnings = combine_by_cause(all_warnings)
     earlier_warnings = [warning for warning in warnings if was_shown(warning)]
     new_warnings = [warning for warning in warnings if not was_shown(warning)]
-    has_more = bool(remarks) or len(details.sentences) > len(key_sentences)
+    has_more = bool(remarks) or len(prose.sentences) > len(key_sentences)
 
     for sentences, warning_texts in _shorten_in_steps(key_sentences, new_warnings):
         is_shortened = sentences != key_sentences or warning_texts != all_warnings
@@ -265,9 +280,7 @@ def arrange_summary(result: Result) -> Printout:
             has_more=has_more or is_shortened,
         )
         labelled_notes = [("Warning", text) for text in warning_texts]
-        printout = details._replace(
-            sentences=sentences, labelled_notes=labelled_notes, footer=footer
-        )
+        printout = prose._replace(sentences=sentences, labelled_notes=labelled_notes, footer=footer)
         if printout.count_words() <= MAX_WORDS:
             break
     return printout
@@ -312,7 +325,7 @@ def _write_footer(earlier_warnings: Sequence[Note], n_left_out: int, *, has_more
 
 def _wrap(text: str, indent: str = "") -> str:
     # A flag such as --missing-code stays whole, so that it can be copied.
-    return textwrap.fill(text, _LINE_WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+    return textwrap.fill(text, LINE_WIDTH, subsequent_indent=indent, break_on_hyphens=False)
 
 
 def _has_row_labels(table: pd.DataFrame) -> bool:

@@ -18,8 +18,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.analysis.phases import Phases
-from bayes_mnar.data import columns
-from bayes_mnar.design.favoured import group_covariate
 from bayes_mnar.estimators.double_sample import scale_terms
 from bayes_mnar.estimators.response_models import fit_probabilities
 from bayes_mnar.fieldwork.follow_up import FollowUp
@@ -211,31 +209,6 @@ class ResponseAnalysis:
         """Compute RR1 to RR4 at each stage, for the whole study or for one group of its units."""
         counts = self.count_dispositions(in_group)
         return pd.DataFrame([compute_aapor_rates(row) for row in counts.to_numpy()], counts.index)
-
-    def tabulate_rates_by_group(self, names: list[str]) -> pd.DataFrame:
-        """Tabulate the quoted response rate in each category, or each fifth, of these columns."""
-        follow_up = self.follow_up
-        has_contact_list = follow_up.share is None
-        rows = {}
-        for name, column in self._phases.select_columns(names).items():
-            if name not in follow_up.study.frame:
-                is_categorical = column.nunique() <= _MAX_CODES
-                column = pd.Series(columns.read_covariate(column, categorical=is_categorical))
-            groups, labels = group_covariate(column, np.ones(len(column)))
-            for group in np.unique(groups):
-                is_member = groups == group
-                n_contacts = np.sum(is_member & follow_up.approached)
-                row = {
-                    "units": is_member.sum(),
-                    "contacts": n_contacts if has_contact_list else np.nan,
-                    "recovered": np.sum(is_member & follow_up.recovered),
-                }
-                for (stage, weighting), rate in self.compute_rates(is_member)[
-                    self.quoted_rate_name
-                ].items():
-                    row[f"{stage}, {weighting}"] = rate
-                rows[name, labels[group].removeprefix("= ")] = row
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["covariate", "group"])
 
     @cached_property
     def _numeric_covariates(self) -> dict[tuple[str, str], Floats]:

@@ -174,13 +174,6 @@ def describe_allowance_for_looks(follow_up: FollowUp | None, level: float) -> li
     ]
 
 
-def name_what_allows_for_looks(follow_up: FollowUp) -> str:
-    """Return the opening of a report's sentence on what allows for the interim analyses."""
-    if follow_up.stops_for_precision:
-        return "The waves were planned to stop for precision, so only the test allows"
-    return "The test and the intervals allow"
-
-
 def format_level(level: float) -> str:
     """Return a confidence level as a percentage, which is never rounded up to 100%."""
     return f"{min(100 * level, 99.99):.4g}%"

@@ -13,7 +13,7 @@ import typer
 from bayes_mnar.cli.commands import COMMANDS
 from bayes_mnar.cli.help_page import GroupedHelp
 from bayes_mnar.cli.options import expand_groups
-from bayes_mnar.cli.output import flush_warnings, hold_warning
+from bayes_mnar.cli.output import flush_warnings, hold_warning, reword
 from bayes_mnar.errors import MnarError, MnarWarning
 from bayes_mnar.version import __version__
 
@@ -62,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             app(args=arguments, prog_name="bayes-mnar")
         except MnarError as error:
             flush_warnings()
-            print(f"Error: {error}", file=sys.stderr)
+            print(f"Error: {reword(str(error))}", file=sys.stderr)
             raise SystemExit(2) from None
         finally:
             flush_warnings()

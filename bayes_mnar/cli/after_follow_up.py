@@ -21,21 +21,24 @@ from bayes_mnar.analysis.totals import TOTALS_COLUMNS
 from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.analysis.weights.weights import Weights
 from bayes_mnar.cli.inputs import parse_times
-from bayes_mnar.cli.options import EstimateFlags, ReadingFlags
+from bayes_mnar.cli.options import EstimateFlags, FunderReportFlags, ReadingFlags
 from bayes_mnar.cli.output import (
     hold_warning,
+    print_explanation,
     print_json,
     print_paragraphs,
     print_results,
     print_to_stderr,
 )
-from bayes_mnar.display import Result
+from bayes_mnar.display import Result, Text, format_cells
 from bayes_mnar.errors import FileError, FitError, MnarError, warn
 from bayes_mnar.estimators.targets import split_formula_by_outcome
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.files.reading import to_study_frame
 from bayes_mnar.files.table import read_table
 from bayes_mnar.notes import split_by_severity
+from bayes_mnar.report import get_analyst_notes_path
+from bayes_mnar.report.labels import check_title
 from bayes_mnar.report.mnar_report import build_test_page
 from bayes_mnar.report.nonresponse import build_nonresponse_page
 from bayes_mnar.report.page import Page
@@ -127,7 +130,7 @@ def _parse_aim(flag: str, entries: Sequence[str], outcomes: Sequence[str]) -> di
         try:
             value = float(number)
         except ValueError:
-            raise MnarError(f"--{flag} takes a number, or outcome=number, not {entry!r}.") from None
+            raise MnarError(f"--{flag} takes a number, or OUTCOME=NUMBER, not {entry!r}.") from None
         values |= dict.fromkeys([outcome.strip()] if outcome else outcomes, value)
     return values
 
@@ -147,10 +150,13 @@ def present_test(
     advice = result.advice() if has_looks(follow_up) or result.aims else None
 
     if not json:
-        shown_advice = [advice] if advice is not None and result.aims else []
-        print_results(result, *shown_advice, *estimates.values())
+        print_results(result, *estimates.values())
+        if advice is not None and result.aims:  # The test has given the advice in words.
+            print_paragraphs(Text(format_cells(advice.brief()).to_string()))
+            for warning in split_by_severity(advice.notes).warnings:
+                hold_warning(warning)
         if tipping_point is not None:
-            print_paragraphs(f"Tipping point of the test: {tipping_point.conclusion()}")
+            print_explanation(f"Tipping point of the test: {tipping_point.conclusion()}")
         return
 
     record = _summarise_test(result, tipping_point)
@@ -253,6 +259,7 @@ def summarise_weights(result: Weights, *, has_replicates: bool) -> JsonObject:
 def write_bias_report(
     follow_up: FollowUp,
     path: Path,
+    names: FunderReportFlags,
     *,
     outcomes: Sequence[str] | None,
     by: Sequence[str] | None,
@@ -263,14 +270,35 @@ def write_bias_report(
     """Write the nonresponse bias report and any tables, and hold its warnings for the end."""
     if outcomes:
         follow_up = follow_up.with_outcomes(outcomes)
+    title = check_title(names.title)
+    labels = _parse_labels(names.label or ())
     # `write_page` builds the page once it knows that the path is free. The cache keeps that page.
-    build_page = cache(lambda: build_nonresponse_page(follow_up, by or None, totals))
+    build_page = cache(
+        partial(build_nonresponse_page, follow_up, by or None, totals, title=title, labels=labels)
+    )
     written = write_page(build_page, path, overwrite=overwrite, tables=tables)
     print_to_stderr(
         f"Wrote {written}, and its tables in {tables}" if tables else f"Wrote {written}"
+    )
+    notes_path = get_analyst_notes_path(written)
+    print_to_stderr(
+        f"The analyst's notes are in {notes_path}. They can hold ids: do not send them."
     )
     page = build_page()
     warnings, _ = split_by_severity(page.notes)
     for warning in warnings:
         hold_warning(warning)
     return page
+
+
+def _parse_labels(entries: Sequence[str]) -> dict[str, str]:
+    """Read the entries COLUMN=LABEL of --label."""
+    labels = {}
+    for entry in entries:
+        column, _, label = entry.partition("=")
+        if not label.strip():
+            raise MnarError(
+                f'--label {entry!r} cannot be read. Write --label bmi="Body mass index".'
+            )
+        labels[column.strip()] = label.strip()
+    return labels

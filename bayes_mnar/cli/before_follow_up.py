@@ -250,7 +250,7 @@ def fit_as_stated(inputs: PlanningInputs) -> FittedStudies:
         responded=inputs.responded,
     )
     sample = studies[0].sample
-    contactable = "non-respondents" if inputs.responded else "with a missing outcome"
+    contactable = "nonrespondents" if inputs.responded else "with a missing outcome"
     print_to_stderr(f"Read {len(sample):,} rows, {sample.n_contactable:,} {contactable}. Fitting.")
     is_large = count_affordable_draws(len(sample)) <= MAX_QUICK_DRAWS
     if is_large and inputs.fit_options.psi_from != "all":

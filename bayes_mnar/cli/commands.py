@@ -18,6 +18,7 @@ from bayes_mnar.cli.options import (
     DesignFlags,
     EstimateFlags,
     ExternalFlags,
+    FunderReportFlags,
     JsonOption,
     MethodOption,
     ModelFlags,
@@ -71,7 +72,7 @@ def run_check(
     responded: Annotated[str | None, Option(help="A yes-or-no column of who responded.")] = None,
     json: JsonOption = False,
 ) -> None:
-    """Show what is read from a file, and check it against the model."""
+    """Show what is read from a file, and check the model against it."""
     from bayes_mnar.checks.model_checks import check
     from bayes_mnar.cli import before_follow_up as steps
     from bayes_mnar.cli.inputs import build_models, read_study_file
@@ -108,7 +109,7 @@ def run_budget(
     design: DesignFlags,
     reading: ReadingFlags,
     power: Annotated[float | None, Option(help="The power to reach. Default: 0.8.")] = None,
-    margin: Annotated[float | None, Option(help="Or, or also, a 95% margin of error.")] = None,
+    margin: Annotated[float | None, Option(help="The 95% margin of error to reach.")] = None,
     replicates: Annotated[int | None, Option(help="Simulated studies; 0 for none.")] = None,
     json: JsonOption = False,
     odds_ratio: Annotated[
@@ -118,7 +119,7 @@ def run_budget(
         float | None, Option(help="The rise in the outcome that --odds-ratio is for. Default: 1.")
     ] = None,
     effect: Annotated[
-        float | None, Option(help="The power is then to detect this effect of --target.")
+        float | None, Option(help="The effect in --target to detect, in place of MNAR.")
     ] = None,
     report: Annotated[Path | None, Option(help="Write an HTML report here.")] = None,
     hazard_ratio: Annotated[
@@ -285,7 +286,9 @@ def run_test(
     recovered: RecoveredArgument = None,
     reading: ReadingFlags,
     method: MethodOption = None,
-    missingness: Annotated[str | None, Option(help="Other terms than those planned.")] = None,
+    missingness: Annotated[
+        str | None, Option(help="The missingness model's terms. Default: the plan's.")
+    ] = None,
     alpha: Annotated[float | None, Option(help="The test's level. Default: the plan's.")] = None,
     outcome: OutcomesOption = None,
     data: DataOption = None,
@@ -429,9 +432,11 @@ def run_report(
     out: Annotated[
         Path | None, Option(help="The HTML file. Default: nonresponse.html beside the plan.")
     ] = None,
+    names: FunderReportFlags,
     tables: TablesOption = None,
     by: Annotated[
-        list[str] | None, Option(help="A column to give response rates by. Default: covariates.")
+        list[str] | None,
+        Option(help="A column of subgroups, for estimates and response rates. Repeat for more."),
     ] = None,
     totals: TotalsOption = None,
     outcome: OutcomesOption = None,
@@ -439,9 +444,10 @@ def run_report(
     overwrite: OverwriteOption = False,
     json: JsonOption = False,
 ) -> None:
-    """Write the nonresponse bias report."""
+    """Write the nonresponse bias report for the funder, and the analyst's notes beside it."""
     from bayes_mnar.cli import after_follow_up as steps
     from bayes_mnar.cli.inputs import load_follow_up
+    from bayes_mnar.report import get_analyst_notes_path
 
     path = out or plan.with_name("nonresponse.html")
     known_totals = steps.read_totals(totals, reading)
@@ -450,6 +456,7 @@ def run_report(
     page = steps.write_bias_report(
         follow_up,
         path,
+        names,
         outcomes=outcome,
         by=by,
         totals=known_totals,
@@ -457,7 +464,8 @@ def run_report(
         overwrite=overwrite,
     )
     if json:
-        print_json({"report": path, "tables": tables, "answer": page.answer, "notes": page.notes})
+        files = {"report": path, "analyst_notes": get_analyst_notes_path(path), "tables": tables}
+        print_json({**files, "answer": page.answer, "notes": page.notes})
     else:
         print_paragraphs(page.answer)
 
@@ -477,6 +485,7 @@ def run_external(
     bias_report: Annotated[
         Path | None, Option(help="Write the nonresponse bias report here.")
     ] = None,
+    names: FunderReportFlags,
     tables: TablesOption = None,
     overwrite: OverwriteOption = False,
 ) -> None:
@@ -485,8 +494,10 @@ def run_external(
     from bayes_mnar.cli import after_follow_up as steps
     from bayes_mnar.cli.inputs import read_external_follow_up
 
-    if tables and not bias_report:
-        raise MnarError("--tables holds the tables of the bias report. Give --bias-report too.")
+    if (tables or names.title or names.label) and not bias_report:
+        raise MnarError(
+            "--tables, --title and --label apply to the funder's report. Give --bias-report too."
+        )
     if bias_report and (method or alpha != 0.05 or estimand.level != 0.95):
         warn("The bias report uses the default test at the 0.05 level, and 95% intervals.")
     totals = steps.read_totals(estimand.totals, reading)
@@ -509,6 +520,7 @@ def run_external(
         steps.write_bias_report(
             follow_up,
             bias_report,
+            names,
             outcomes=estimand.outcome,
             by=None,
             totals=totals,
@@ -553,7 +565,7 @@ def run_reproduce(
     if json:
         print_json({"files": result.files, "seed": result.seed, "notes": result.notes})
     else:
-        print_paragraphs(result)
+        print_results(result)
 
 
 COMMANDS: dict[str, Callable[..., None]] = {

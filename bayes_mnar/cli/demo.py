@@ -5,7 +5,6 @@ Each step passes its explanation to a function `explain`, which prints it or sta
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from bayes_mnar.analysis.hypothesis.several_outcomes import JointTest
 from bayes_mnar.bayes import fit
 from bayes_mnar.design import Design
 from bayes_mnar.design.optimal_designs import evaluate, local_design, robust_design
-from bayes_mnar.display import Text, format_cells, state_pvalue
+from bayes_mnar.display import Text, arrange_summary, format_cells, state_pvalue
 from bayes_mnar.errors import FileError
 from bayes_mnar.fieldwork.plan import Plan, load_plan
 from bayes_mnar.files import atomic, encode_csv
@@ -170,7 +169,7 @@ def plan_follow_up(study: GeneratedStudy, c1: float | None, seed: int, explain: 
         study.data, formula, id="id", c1=c1, n_recover=n_recover, waves=waves, seed=seed
     )
     explain(
-        "4. THE PLAN. One list of contacts serves both outcomes, with the chances that make the "
+        "4. THE PLAN. One list of contacts serves both outcomes, with the probabilities that make the "
         "estimates most precise. After each wave of contacts, the advice says whether to go on."
     )
     return plan
@@ -180,7 +179,8 @@ def analyse_follow_up(study: GeneratedStudy, plan: Plan, explain: Explain) -> An
     """Carry out the waves, and show the last test, and the estimates beside the true means."""
     final_plan, test = _run_waves(plan, study.complete, explain)
     estimates = compute_estimates(test.follow_up)
-    explain("5. THE TEST.", replace(test, notes=()))
+    printout = arrange_summary(test, notes=())._replace(footer="")
+    explain("5. THE TEST.", printout.to_text())
     table = estimates.brief()[["estimate", "low", "high", "mar"]].rename_axis(None)
     table = table.rename(columns={"mar": "if missing at random"})
     table["truth"] = study.complete[_OUTCOMES].mean()
@@ -241,7 +241,9 @@ def explain_next_steps(files: DemoFiles | None, explain: Explain) -> None:
         explain("7. THE REPORT. Add --out demo to write the report, the study and its plan.")
     else:
         other_names = ", ".join(path.name for path in files if path != files.bias_report)
-        explain(f"7. THE REPORT. Hand in {files.bias_report}. Beside it are {other_names}.")
+        explain(
+            f"7. THE REPORT. The funder's report is {files.bias_report}. Beside it are {other_names}."
+        )
     command = 'bayes-mnar plan DATA --auto --formula "a + b ~ x" --id ID --n-recover 400 --waves 3'
     explain(Text(f"For your own data:\n  {command}"))
 

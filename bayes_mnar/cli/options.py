@@ -12,10 +12,12 @@ from functools import wraps
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Exit, Option
 
 _OUTPUT_PARAMETERS = ("bias_report", "tables", "out", "report", "extended")
 """Every other path that a command is given is an input, which it may not replace."""
+SHOWS_ALL_OPTIONS = "bayes_mnar.shows_all_options"
+"""The key in a command's context that tells the help page to list every option."""
 
 DataArgument = Annotated[
     Path, Argument(help="The study: CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS.")
@@ -27,7 +29,10 @@ TotalsOption = Annotated[
 ]
 OutcomesOption = Annotated[
     list[str] | None,
-    Option(help='A column, or such as "I(y > 0)", in place of the planned outcomes. Repeatable.'),
+    Option(
+        help='An outcome other than those planned: a column, or an expression such as "I(y > 0)". '
+        "Repeat for more."
+    ),
 ]
 RecoveredArgument = Annotated[
     list[Path] | None,
@@ -36,18 +41,55 @@ RecoveredArgument = Annotated[
 DataOption = Annotated[
     Path | None, Option(help="The study's file, for columns that the plan lacks.")
 ]
-SeedOption = Annotated[int | None, Option(help="Fixes every random step.")]
+SeedOption = Annotated[int | None, Option(help="The seed of every random step.")]
 AlphaOption = Annotated[float, Option(help="The level of the test.")]
 MethodOption = Annotated[
     str | None,
-    Option(help="lrt, score, firth or simulated. Default: lrt, and score under a survey."),
+    Option(
+        help="The test: lrt, score, firth or simulated. Default: lrt, or score under a survey "
+        "design."
+    ),
 ]
 TimesOption = Annotated[
     str | None, Option(help="For Surv(time, event): the times by which the risk is wanted, as 2,5.")
 ]
 JsonOption = Annotated[bool, Option("--json", help="Print one JSON object.")]
-TablesOption = Annotated[Path | None, Option(help="A folder for its tables, as CSV and LaTeX.")]
+TablesOption = Annotated[
+    Path | None, Option(help="A folder for the report's tables, as CSV and LaTeX.")
+]
 OverwriteOption = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
+
+
+def _show_all_options(context: Context, *, value: bool) -> None:
+    """Print the command's whole help and exit, if the flag --help-all is set."""
+    if value:
+        context.meta[SHOWS_ALL_OPTIONS] = True
+        print(context.get_help())
+        raise Exit
+
+
+@dataclass(frozen=True)
+class CommonFlags:
+    """The options of every command, which `cli.help_page` acts on."""
+
+    details: Annotated[
+        bool, Option("--details", help="Also print every explanation, note and passed check.")
+    ] = False
+    help_all: Annotated[
+        bool,
+        Option("--help-all", callback=_show_all_options, is_eager=True, help="Show every option."),
+    ] = False
+
+
+@dataclass(frozen=True)
+class FunderReportFlags:
+    """What the funder's report calls the study and its variables."""
+
+    title: Annotated[str | None, Option(help="The study's title, for the funder's report.")] = None
+    label: Annotated[
+        list[str] | None,
+        Option(help='A variable\'s name in that report, as COLUMN="Label". Repeat for more.'),
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -60,9 +102,12 @@ class ModelFlags:
     ] = None
     missingness: Annotated[
         str | None,
-        Option(help="The mechanism's terms. Default: the regression's, and the outcome."),
+        Option(help="The missingness model's terms. Default: the covariates and the outcome."),
     ] = None
-    link: Annotated[str | None, Option(help="logit (the default), probit or cloglog.")] = None
+    link: Annotated[
+        str | None,
+        Option(help="The missingness model's link: logit (the default), probit or cloglog."),
+    ] = None
     family: Annotated[
         str | None,
         Option(
@@ -77,14 +122,19 @@ class ModelFlags:
         str | None,
         Option(help="An outcome's values from low to high, as no,yes, or an event's codes."),
     ] = None
-    gaps: Annotated[str | None, Option(help="keep: rows with a gap in a covariate stay in.")] = None
-    weights: Annotated[str | None, Option(help="A survey's column of design weights.")] = None
-    strata: Annotated[str | None, Option(help="Its column of strata.")] = None
+    gaps: Annotated[
+        str | None, Option(help="Give keep to retain rows with missing covariate values.")
+    ] = None
+    weights: Annotated[str | None, Option(help="The column of survey weights.")] = None
+    strata: Annotated[str | None, Option(help="The column of strata.")] = None
     cluster: Annotated[
-        list[str] | None, Option(help="Its column of clusters. Repeat for more stages.")
+        list[str] | None, Option(help="The column of clusters. Repeat for more stages.")
     ] = None
     fpc: Annotated[
-        list[str] | None, Option(help="Each stage's population size or sampled share.")
+        list[str] | None,
+        Option(
+            help="The column of population sizes or sampling fractions. Repeat for more stages."
+        ),
     ] = None
     nested: Annotated[
         bool, Option("--nested", help="Cluster labels start again in each stratum.")
@@ -116,14 +166,18 @@ class DesignFlags:
     shape: Annotated[
         str | None, Option(help="cuboid (the paper's region, the default) or graded.")
     ] = None
-    purpose: Annotated[str | None, Option(help="test (the default), estimate or both.")] = None
+    purpose: Annotated[
+        str | None, Option(help="What the design is for: test (the default), estimate or both.")
+    ] = None
     target: Annotated[
         str | None, Option(help='What is to be estimated, such as "y ~ arm". Default: the mean.')
     ] = None
     answer_rate: Annotated[
         str | None, Option(help="The share of contacts expected to answer, or a column of shares.")
     ] = None
-    algorithm: Annotated[int, Option(help="1 for power, 2 for the variance of psi.")] = 1
+    algorithm: Annotated[
+        int, Option(help="The paper's Algorithm 1 (power) or 2 (the variance of psi).")
+    ] = 1
     restrict: Annotated[
         list[str] | None, Option(help="A covariate that the region may use. Default: all.")
     ] = None
@@ -132,12 +186,20 @@ class DesignFlags:
     ] = None
     empirical_prior: Annotated[
         bool,
-        Option("--empirical-prior", help="The prior on psi from real missingness, as with --auto."),
+        Option(
+            "--empirical-prior",
+            help="Use the prior on psi that was fitted to real studies, as --auto does.",
+        ),
     ] = False
-    psi_from: Annotated[str, Option(help="follow-up, or all to trust the family.")] = "follow-up"
+    psi_from: Annotated[
+        str,
+        Option(
+            help="Which data inform psi: follow-up, or all, which relies on the family's shape."
+        ),
+    ] = "follow-up"
     psi_varies: Annotated[
         float | None,
-        Option(help="Doubt that psi is the same for all: its relative spread, such as 1."),
+        Option(help="Let psi vary between units, with this relative spread, such as 1."),
     ] = None
     responded: Annotated[
         str | None,
@@ -150,11 +212,12 @@ class DesignFlags:
         str | None, Option(help="The number of waves, or their sizes, such as 50,50,100,200.")
     ] = None
     spending: Annotated[
-        str | None, Option(help="Over the waves: linear (the default), obrien-fleming or pocock.")
+        str | None,
+        Option(help="The alpha spending function: linear (the default), obrien-fleming or pocock."),
     ] = None
     stop_for: Annotated[
         str | None,
-        Option(help="When the waves stop: for evidence, or for precision (as with --auto)."),
+        Option(help="What the waves stop for: evidence, or precision (the default with --auto)."),
     ] = None
     times: TimesOption = None
     alpha: AlphaOption = 0.05
@@ -167,11 +230,13 @@ class SummaryFlags:
 
     n: Annotated[int | None, Option(help="With no DATA: the size of the first sample.")] = None
     response_rate: Annotated[
-        float | None, Option(help="The share of it that responds without a follow-up.")
+        float | None, Option(help="The response rate before any follow-up.")
     ] = None
     prevalence: Annotated[float | None, Option(help="A binary outcome's prevalence.")] = None
-    sd: Annotated[float | None, Option(help="Or a numeric outcome's standard deviation.")] = None
-    mean: Annotated[float | None, Option(help="Its mean, which no budget depends on.")] = None
+    sd: Annotated[float | None, Option(help="A numeric outcome's standard deviation.")] = None
+    mean: Annotated[
+        float | None, Option(help="A numeric outcome's mean. No budget depends on it.")
+    ] = None
     design_effect: Annotated[float | None, Option(help="The design effect. Default: 1.")] = None
     explained: Annotated[
         float | None, Option(help="The share of the variance that covariates explain. Default: 0.")
@@ -188,16 +253,33 @@ class PlanFlags:
     out: Annotated[Path, Option(help="The folder for plan.json, contacts.csv and report.html.")] = (
         Path("plan")
     )
-    c1: Annotated[float | None, Option(help="Or the share of missing units to contact.")] = None
+    c1: Annotated[
+        float | None, Option(help="The share of missing units to contact, in place of --n-recover.")
+    ] = None
     n_recover: Annotated[int | None, Option(help="The number of missing units to contact.")] = None
-    money: Annotated[float | None, Option(help="Or a sum to spend, with --cost (graded).")] = None
+    money: Annotated[
+        float | None,
+        Option(
+            help="A sum to spend, in place of --n-recover. It needs --cost and a graded design."
+        ),
+    ] = None
     cost: Annotated[str | None, Option(help="The column with each unit's cost.")] = None
-    criterion: Annotated[str | None, Option(help="mean, power, efficiency, cvar, maximin, ...")] = (
-        None
-    )
-    floor: Annotated[float | None, Option(help="The least chance of any unit (graded).")] = None
+    criterion: Annotated[
+        str | None,
+        Option(
+            help="How the draws are combined: mean (the default), power, efficiency, cvar or "
+            "maximin, among others."
+        ),
+    ] = None
+    floor: Annotated[
+        float | None, Option(help="The least selection probability in a graded design.")
+    ] = None
     se_tolerance: Annotated[
-        float | None, Option(help="For both purposes: the excess standard error. Default: 0.05.")
+        float | None,
+        Option(
+            help="With --purpose both: the share by which the standard error may exceed its "
+            "minimum. Default: 0.05."
+        ),
     ] = None
     column: Annotated[
         list[str] | None, Option(help="A column to copy to contacts.csv. Repeat for more.")
@@ -215,7 +297,9 @@ class PlanFlags:
     ] = None
     rate: Annotated[
         list[str] | None,
-        Option(help="A relative rate of contact in a stratum of them, as reason:refused=0.5."),
+        Option(
+            help="A relative selection rate for a value of the paradata, as reason:refused=0.5."
+        ),
     ] = None
     report: Annotated[bool, Option(help="Whether to write report.html.")] = True
     overwrite: OverwriteOption = False
@@ -229,7 +313,7 @@ class ExternalFlags:
         str, Option(help="The yes-or-no column of who answered at first, or a=had_a,b=had_b.")
     ]
     approached: Annotated[
-        str, Option(help="The column of who was followed up, or their share if it is lost.")
+        str, Option(help="The column of who was contacted, or their share if the list is lost.")
     ]
     recovered: Annotated[str | None, Option(help="The column of who then gave an outcome.")] = None
     region: Annotated[
@@ -237,7 +321,7 @@ class ExternalFlags:
         Option(help="NAME=LOW..HIGH (an end may be empty) or NAME=LEVEL. Repeat for more."),
     ] = None
     probability: Annotated[
-        str | None, Option(help="Or a column with each unit's chance of being approached.")
+        str | None, Option(help="The column of selection probabilities, in place of --region.")
     ] = None
     status_column: Annotated[str | None, Option(help="The column of dispositions.")] = None
 
@@ -255,9 +339,12 @@ class EstimateFlags:
     by: Annotated[
         list[str] | None, Option(help="A column whose groups each get a mean. Repeat to cross.")
     ] = None
-    quantile: Annotated[list[float] | None, Option(help="Such as 0.5. Repeat for more.")] = None
+    quantile: Annotated[
+        list[float] | None, Option(help="A quantile to estimate, such as 0.5. Repeat for more.")
+    ] = None
     target_link: Annotated[
-        str | None, Option(help="identity or logit. Default: logit for a binary outcome.")
+        str | None,
+        Option(help="The link of --target: identity, or logit (the default for a binary outcome)."),
     ] = None
     times: TimesOption = None
     level: Annotated[float, Option(help="The confidence level.")] = 0.95
@@ -293,10 +380,10 @@ class ReadingFlags:
     encoding: Annotated[
         str | None, Option(help="The file's encoding, if it is detected wrongly.")
     ] = None
-    separator: Annotated[str | None, Option(help="Its separator, if it is detected wrongly.")] = (
-        None
-    )
-    decimal: Annotated[str | None, Option(help="Its decimal mark, '.' or ','.")] = None
+    separator: Annotated[
+        str | None, Option(help="The file's separator, if it is detected wrongly.")
+    ] = None
+    decimal: Annotated[str | None, Option(help="The file's decimal mark, '.' or ','.")] = None
     sheet: Annotated[str | None, Option(help="The name or number of a workbook's sheet.")] = None
 
 
@@ -316,11 +403,15 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
             flat_parameters += inspect.signature(groups[name]).parameters.values()
         else:
             flat_parameters.append(parameter)
+    common_parameters = inspect.signature(CommonFlags).parameters
+    flat_parameters += common_parameters.values()
 
     @wraps(command)
     def run(**values: object) -> None:
         from bayes_mnar.files.atomic import protect_inputs
 
+        for name in common_parameters:
+            del values[name]
         input_paths = _list_input_paths(values)
         grouped = {}
         for name, group in groups.items():

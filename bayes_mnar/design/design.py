@@ -4,6 +4,7 @@
 further searches from `design.optimality`.
 """
 
+import textwrap
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
@@ -35,7 +36,7 @@ from bayes_mnar.design.precision_stop import predict_share_spent
 from bayes_mnar.design.problem import N_DRAWS_FOR_COUNTS, Problem
 from bayes_mnar.design.region_uncertainty import RegionUncertainty, find_region_uncertainty
 from bayes_mnar.design.request import Purpose, Request
-from bayes_mnar.display import Result, Text
+from bayes_mnar.display import LINE_WIDTH, Result
 from bayes_mnar.errors import DesignError, suggest_name
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.hypothesis_tests.looks import Looks
@@ -584,9 +585,9 @@ class Design(Result):
     def _list_key_sentences(self) -> list[str]:
         return description.list_key_sentences(self)
 
-    def details(self) -> Text:
-        """Return the printout in full, and then the criterion, the duality gap, c2 and c*."""
-        return Text(f"{super().details()}\n\n{description.write_details(self)}")
+    def _write_appendix(self) -> str:
+        """Give the criterion with its Monte Carlo error, the duality gap, c2 and c*."""
+        return textwrap.fill(description.write_details(self), LINE_WIDTH)
 
     def plot(
         self, ax: "Axes | None" = None, *, x: str | None = None, y: str | None = None

@@ -85,7 +85,7 @@ one_blas_thread = _OneBlasThread()
 
 
 class Advance(Protocol):
-    """A function that reports rich.progress."""
+    """A function that reports progress."""
 
     def __call__(self, steps: float = 1.0, ahead: float = 0.0) -> None:
         """Move the bar on by `steps`, and tell it that at least `ahead` are still to come."""
@@ -103,7 +103,7 @@ def progress_bar(label: str, total: float, *, show: bool | None) -> Iterator[Adv
     rests on `total`, which may be a guess: it grows if the steps outrun it. With or without a
     bar, BLAS is limited to one thread meanwhile.
     """
-    # Imported here, since the commands after a follow-up show no rich.progress.
+    # Imported here, since the commands after a follow-up show no progress.
     import rich.progress
     from rich.console import Console
 

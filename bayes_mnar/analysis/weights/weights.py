@@ -432,7 +432,7 @@ class Weights(Result):
             f"fay({1 - self.damping:.2f}) mse dof({self.degrees_of_freedom})"
         )
 
-    def _format_declarations(self) -> str:
+    def _write_appendix(self) -> str:
         """Return the commands for R and Stata that end `details`, if there are replicates."""
         if not self._n_replicates:
             return ""
@@ -473,10 +473,6 @@ class Weights(Result):
 
     def _list_key_sentences(self) -> list[str]:
         return [_WHERE_TO_FIND_COMMANDS] if self._n_replicates else []
-
-    def details(self) -> Text:
-        """Return the printout in full, followed by the commands for R and Stata."""
-        return Text(f"{super().details()}\n\n{self._format_declarations()}".rstrip())
 
 
 def _read_replicate_count(replicates: object) -> int:
