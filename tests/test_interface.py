@@ -61,7 +61,7 @@ def test_every_default_is_a_plain_value():
 
 
 def test_every_public_name_is_in_the_manual():
-    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "reference" / "python.md").read_text(encoding="utf-8")
     assert [name for name in bm.__all__ if f"`{name}" not in manual and name != "__version__"] == []
 
 
@@ -110,8 +110,8 @@ def test_the_readme_s_whole_study_runs_without_importing_pymc(tmp_path):
 
 def test_the_readme_lists_every_page():
     listed = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Manual")[2]
-    pages = {page.name for page in (ROOT / "docs").glob("*.md")} - {"index.md"}
-    assert {name for name in pages if f"(docs/{name})" not in listed} == set()
+    pages = [page.relative_to(ROOT).as_posix() for page in (ROOT / "docs").glob("*/*.md")]
+    assert pages and [page for page in pages if f"({page})" not in listed] == []
 
 
 if __name__ == "__main__":

@@ -30,8 +30,6 @@ _CONTACTS_ALONE = "the contacts alone"
 _BOTH_STAGES = "both stages"
 STAGES = (_STAGE_ONE, _CONTACTS_ALONE, _BOTH_STAGES)
 """The labels of the stages for which the cases are counted."""
-_MAX_CODES = 60
-"""A numeric column with up to this many distinct values is taken to hold codes of categories."""
 
 
 class Disposition(IntEnum):

@@ -169,8 +169,8 @@ def plan_follow_up(study: GeneratedStudy, c1: float | None, seed: int, explain: 
         study.data, formula, id="id", c1=c1, n_recover=n_recover, waves=waves, seed=seed
     )
     explain(
-        "4. THE PLAN. One list of contacts serves both outcomes, with the probabilities that make the "
-        "estimates most precise. After each wave of contacts, the advice says whether to go on."
+        "4. THE PLAN. One list of contacts serves both outcomes, with the probabilities that make "
+        "the estimates most precise. After each wave, the advice says whether to go on."
     )
     return plan
 
@@ -241,9 +241,7 @@ def explain_next_steps(files: DemoFiles | None, explain: Explain) -> None:
         explain("7. THE REPORT. Add --out demo to write the report, the study and its plan.")
     else:
         other_names = ", ".join(path.name for path in files if path != files.bias_report)
-        explain(
-            f"7. THE REPORT. The funder's report is {files.bias_report}. Beside it are {other_names}."
-        )
+        explain(f"7. THE REPORT. The funder gets {files.bias_report}. Beside it are {other_names}.")
     command = 'bayes-mnar plan DATA --auto --formula "a + b ~ x" --id ID --n-recover 400 --waves 3'
     explain(Text(f"For your own data:\n  {command}"))
 

@@ -268,7 +268,7 @@ class PlanFlags:
         str | None,
         Option(
             help="How the draws are combined: mean (the default), power, efficiency, cvar or "
-            "maximin, among others."
+            "maximin, cvar_efficiency or maximin_efficiency."
         ),
     ] = None
     floor: Annotated[

@@ -555,7 +555,7 @@ class Plan(Result):
             return self._describe_next_step()
         sentences = [*self._list_key_predictions(), *self._describe_next_step()]
         if self.choices:
-            sentences.append("The choices that were made for you are listed in details().")
+            sentences.append("Some choices were made for you: details() lists them.")
         return sentences
 
     def _list_key_predictions(self) -> list[str]:
@@ -590,13 +590,13 @@ class Plan(Result):
             sentences.append("Save this plan: it also holds the earlier waves and their answers.")
         if not self.waves[-1].totals_ahead:
             return sentences
-        step = (
-            "record the answers, use mnar_test() to decide whether to stop, and use next_wave() to "
-            "continue"
-        )
         if len(self.waves) == 1 and "power" in self.expected:
-            return [f"The predictions are for all the waves, but after each wave, {step}."]
-        return [*sentences, f"After this wave, {step}."]
+            sentences.append("The predictions are for all the waves together.")
+        next_step = (
+            "Once this wave's answers are in, mnar_test() advises whether to stop, and next_wave() "
+            "continues."
+        )
+        return [*sentences, next_step]
 
     def _describe_latest_list(self) -> str:
         """Return the sentence that says how many to follow up, and in which wave."""
