@@ -62,7 +62,9 @@ def fit(
     model : SelectionModel, str or list
         The formulas, the link and the family. For several outcomes, give a list of models or a
         formula such as ``"cost + visits ~ age"``. The families of a formula are chosen from the
-        data. An outcome among several that cannot be fitted is left out, with a warning.
+        data. An outcome among several that cannot be fitted is left out, with a warning. The models
+        must have the same link, survey design and `gaps`. It is an error if an outcome is also a
+        covariate, equals another outcome, or has no missing value.
     data : pandas.DataFrame
         The study, with the outcome blank where it is missing.
     priors : dict, optional
@@ -70,7 +72,8 @@ def fit(
         distribution such as ``pm.Normal.dist(0, 0.1)``, or a Bambi prior, can replace a `Prior`.
         ``{"psi": "empirical"}`` selects a prior that was estimated from real missing data. With
         several outcomes, put the priors of one under its name, as in ``{"cost": {"psi": prior}}``.
-        See the notes for the defaults.
+        Priors outside a name apply to every outcome, each in its own units. See the notes for the
+        defaults.
     psi_from : {"follow-up", "all"}, default "follow-up"
         With ``"follow-up"`` the result is a cut posterior: only recovered outcomes inform psi, so
         psi keeps its prior here, and the other parameters are drawn given psi. With ``"all"`` it

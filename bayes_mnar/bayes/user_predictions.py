@@ -187,7 +187,8 @@ def from_predictive(
           as with trees or tiny groups. Use out-of-fold draws.
         - The tails are so heavy that, for over 2% of the rows and values of psi, the reweighted
           draws have an effective sample size below 10.
-        - The draws of lam have not converged.
+        - The draws of lam have not converged. Drop any interactions of small groups from the
+          missingness model.
 
     References
     ----------

@@ -359,21 +359,24 @@ class Plan(Result):
         "ineligible" (or "not eligible", "out of scope", "screened out")
             The unit is outside the population of every outcome. A not-applicable code means this.
         "pending"
-            The unit counts as not reached, and the results are marked as provisional.
+            The unit counts as not reached, and the results are marked as provisional. If it has
+            given some outcomes, it counts as having answered, with a warning.
         "respondent"
             The unit answered before the first wave went out, and joins stage one.
 
         An answer from a unit that was not drawn is stored, and is analysed only if a later wave
         draws that unit. An outcome that was known at stage one is never replaced. A covariate that
         differs from the plan's is taken as a correction, and the selection probabilities stay as
-        they were drawn.
+        they were drawn. A status of "refused", "no contact" or "pending" from before a unit was
+        drawn describes an earlier attempt, and does not count for its wave.
 
         A later table replaces an earlier value, status or covariate. An empty cell removes nothing,
         and nor does "refused" after an answer. To withdraw an entry, name it in a column
         ``to_withdraw``: a column's name, ``status``, a list such as ``y, status``, or ``all``. The
-        word ``codes`` there withdraws the missing codes that were declared after the draw.
-        Recording the latest table again adds nothing, but an older table restores its values, with
-        a warning.
+        word ``codes`` there withdraws the missing codes that were declared after the draw. The
+        answers that were taken for those codes must then be recorded again. To undo a covariate's
+        correction, withdraw it or record the plan's value. Recording the latest table again adds
+        nothing, but an older table restores its values, with a warning.
 
         The missing codes, not-applicable codes and statuses that were declared for the study, or
         for any answers, apply to every later table. A newly declared code also withdraws the stored
@@ -436,7 +439,8 @@ class Plan(Result):
         overwrite : bool, default False
             Whether to replace an existing file. Even then, a file with answers or waves that this
             plan lacks is refused: open it with `load_plan`, and record the new answers there. A
-            file with one wave and no answers may be replaced by any plan.
+            file with one wave and no answers may be replaced by any plan. A sheet that has only
+            grown may be recorded against the original plan again, and is appended to the file.
 
         Returns
         -------

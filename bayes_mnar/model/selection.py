@@ -96,7 +96,9 @@ class SelectionModel:
         - ``"ordinal"``: 3 to 30 ordered values or labels, with proportional odds. ``steps`` are the
           distances between the cutpoints. Numbers are their own scores, and labels score 1, 2, 3
           and so on.
-        - ``"categorical"``: unordered categories, each treated as a binary outcome.
+        - ``"categorical"``: unordered categories, each treated as a binary outcome. There may be up
+          to 30, and ``"auto"`` does not choose this family for numeric codes. A recovered category
+          that no respondent has is refused.
         - ``"negative-binomial"`` for counts, and ``"gamma"`` for positive amounts: beta gives the
           log of the mean, and a larger ``shape`` means less dispersion.
         - ``"hurdle-gamma"``: amounts with zeros. beta and ``shape`` describe the positive amounts,
@@ -148,9 +150,10 @@ class SelectionModel:
 
     A censored time to an event is written ``"Surv(time, dead) ~ age"``, with the event left blank
     for a patient who is lost to follow-up. For dates, write ``Surv((exit - entry) / 365.25, dead)``
-    for years, or ``Surv(entry, exit, dead)`` for days. It takes no `missingness`, `link`, `family`
-    or `spread`. Do not code a censored unit as a missing binary outcome: no follow-up can recover
-    an outcome that has yet to happen, so the estimated risk would be too high.
+    for years, or ``Surv(entry, exit, dead)`` for days. The tracers then enter a date in ``exit``,
+    and dates in text must be year-month-day. A censored outcome takes no `missingness`, `link`,
+    `family` or `spread`. Do not code a censored unit as a missing binary outcome: no follow-up can
+    recover an outcome that has yet to happen, so the estimated risk would be too high.
 
     Examples
     --------

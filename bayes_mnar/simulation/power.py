@@ -112,7 +112,8 @@ class Simulation(Result):
         The causes are no convergence, separation in psi, no estimable term of psi, and a sample
         without respondents or without recovered units. A failed study counts as not rejecting, and
         is left out of the bias and the MSE. With several outcomes or waves, a separated test keeps
-        its p-value, and only its estimate is left out.
+        its p-value, and only its estimate is left out. A rare category in which nobody was
+        recovered does not make a study fail.
         """
         return self._tally.n_failed
 

@@ -129,7 +129,8 @@ def auto_plan(
         covariate values.
     priors, psi_from, drop_incomplete : optional
         As in `fit`, but psi has the empirical prior unless it is given another. In a tracing
-        study psi is the log of the hazard ratio after loss.
+        study psi is the log of the hazard ratio after loss. For a ratio of about 6, give
+        ``{"psi": Prior("Normal", mu=1.8, sigma=0.5)}``.
     psi_varies : float, optional
         The relative spread of psi between units, as in `varying_psi`. By default only the empirical
         prior lets psi vary.
@@ -155,7 +156,9 @@ def auto_plan(
         and the design is optimised for them, so give every time that you will report.
     paradata : list of str, optional
         Columns that are known only for nonrespondents, such as the number of calls. They inform
-        the prediction, the model of who answers, and the selection in later waves.
+        the prediction, the model of who answers, and the selection in later waves. Only the
+        nonrespondents' cells are read, and a blank among them is a value of its own. With paradata,
+        `cost` and `answer_rate` may be blank for respondents.
     rates : dict, optional
         Multipliers of the design's selection probability in strata of the paradata, such as
         ``{"reason": {"refused": 0.5, "moved": 2}}``. They need a graded design.
@@ -170,13 +173,17 @@ def auto_plan(
 
     Notes
     -----
-    The fit uses the Laplace approximation, or NUTS with ``psi_from="all"``. Under the empirical
-    prior, a design for an estimate has a balanced draw, which is stratified by the predicted
-    outcome and changes no selection probability.
+    The fit uses the Laplace approximation with a short Metropolis correction, or NUTS with
+    ``psi_from="all"``. Under the empirical prior, a design for an estimate has a balanced draw,
+    which is stratified by the predicted outcome and changes no selection probability.
 
     A tracing study always gets the graded design with the most precise risks. It refuses `target`,
     `se_tolerance`, `importance`, `criterion`, `covariates`, `psi_varies` and `responded`, and any
-    change of `purpose`, `shape`, `algorithm` or `psi_from`.
+    change of `purpose`, `shape`, `algorithm` or `psi_from`. For dates and competing events, see
+    `SelectionModel`. For clinics, give ``survey=Survey(cluster="clinic")``, with
+    ``whole_clusters=True`` to trace whole clinics. Waves, costs, `floor` and paradata work as for
+    other outcomes. After the draw, only covariates and traced answers can be corrected, and not
+    dates of entry or the outcomes of patients in care.
 
     Examples
     --------

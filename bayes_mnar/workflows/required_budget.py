@@ -120,7 +120,9 @@ def required_budget(
         A treatment effect to detect, as the coefficient of the first term of `target`, so put the
         arm first. That term must have one coefficient. The test is the two-sided one of `estimate`,
         at the level `alpha`. For a binary outcome the effect is a log odds ratio. It needs one
-        outcome and one wave.
+        outcome and one wave. With three or more arms, give each comparison a term, as in
+        ``"y ~ I(arm == 'b') + I(arm == 'c')"``, and lower `alpha` if you test several. A Stata or
+        SPSS column holds codes, not labels, so write ``I(arm == 2)`` for it.
     margin : float, optional
         The margin of error to reach: half the width of the 95% interval of `target`, in its own
         units, after the last of any `waves`. Write 3 percentage points as 0.03. With several
@@ -194,10 +196,15 @@ def required_budget(
     With `effect`, a binary, count or skewed outcome has a variance that depends on the effect, so
     give a scenario the same effect. A fit to a binary outcome is moved to that effect, keeping the
     risk among the controls. A fit takes its variances from the respondents, and the result is not a
-    conditional power.
+    conditional power. If dropouts may vary more, raise `sigma` in a scenario, or contact them all.
+    For a rare outcome the formula can overstate the power by 0.1 or more, so keep the simulation.
+
+    A warning says if the variance was computed for an effect far from `effect`, if the first term
+    does not look like an arm, or if an interaction makes that term the effect at a covariate value
+    of 0. If no budget is enough, the result says about how large the trial must be.
 
     For a censored outcome nothing is simulated, and the design is always the graded one with the
-    most precise risks.
+    most precise risks. Its margin has no predictive range.
 
     Examples
     --------

@@ -113,7 +113,8 @@ def estimate(
     plan : Plan, FollowUp or SelectionModel
         A plan, a follow-up, or the model of a study with no missing outcome.
     recovered : pandas.DataFrame, optional
-        For a plan, the id and outcome columns. For a model, the complete data.
+        For a plan, the id and outcome columns. For a model, the complete data. A cohort in which
+        nobody was lost can be given in this way, with `times`.
     formula : str, optional
         A regression to estimate in place of the mean. ``"cost ~ arm"`` gives the differences
         between arms, ``"cost + visits ~ arm"`` those of two outcomes, and ``"~ arm"`` those of
@@ -126,7 +127,7 @@ def estimate(
         at most 200 groups. It cannot be combined with `formula`.
     quantiles : list of float, optional
         Probabilities between 0 and 1, such as ``[0.5]`` for the median. They cannot be combined
-        with `formula`.
+        with `formula`. A warning says if an interval ends at the most extreme known value.
     link : {"identity", "logit"}, optional
         A linear or a logistic regression. The default is logistic for the Bernoulli family.
     totals : dict or pandas.DataFrame, optional
@@ -136,7 +137,6 @@ def estimate(
         The study's table, if an argument names a column that the plan does not hold. A covariate
         that differs from the plan's is used as corrected, with a warning, and the selection
         probabilities stay as drawn.
-        covariate that differs from the plan's is taken as corrected.
     level : float, default 0.95
         The confidence level.
     times : list of float, optional

@@ -151,7 +151,8 @@ def mnar_test(
     - **The score test** adds the outcome model's terms, a spline in each numeric covariate, and any
       terms that `check` proposes. It takes the Rao-Scott form with several outcomes or waves, and
       if the score's skewness under MAR is over 0.25, as for a rare outcome. It uses no finite
-      population correction.
+      population correction. If the likelihood ratio test is in doubt from lack of fit, its
+      conclusion gives the score test's p-value too.
     - **Waves.** The p-value is valid wherever the study stops, and a later wave cannot undo a
       rejection. The estimate of psi overstates the effect after an early stop.
     - **Pending contacts** count as not having answered, and the result is provisional. Decide on a
