@@ -51,7 +51,7 @@ def run_demo(
     from bayes_mnar.cli import demo
 
     files = None if out is None else demo.choose_files(out, overwrite=overwrite)
-    print_to_stderr("A first run spends about half a minute compiling.")
+    print_to_stderr("A first run spends up to half a minute compiling.")
     explain = (lambda *_paragraphs: None) if json else print_paragraphs
     study = demo.generate_study(seed, explain)
     robust = demo.show_robust_region(study, seed, explain)

@@ -267,7 +267,7 @@ class PlanFlags:
     criterion: Annotated[
         str | None,
         Option(
-            help="How the draws are combined: mean (the default), power, efficiency, cvar or "
+            help="How the draws are combined: mean (the default), power, efficiency, cvar, "
             "maximin, cvar_efficiency or maximin_efficiency."
         ),
     ] = None

@@ -106,6 +106,7 @@ class CommandWording:
                 setting = " ".join([option, *_convert_value(option, value)])
                 if command == self.command:
                     return f"--{setting}"
+                setting = setting.replace(" --", " and ")
                 return f"bayes-mnar {command}'s option {setting}"
         return None
 

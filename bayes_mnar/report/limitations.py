@@ -275,7 +275,12 @@ def _describe_unknown_values(findings: Findings) -> list[Limitation]:
     sentences = []
     if follow_up.unanswered:
         n_contacts = np.sum(follow_up.approached & ~follow_up.ineligible)
-        sentences.append(f"{follow_up.unanswered:,} of the {n_contacts:,} contacts did not answer.")
+        contacts = "contacts"
+        if n_contacts < follow_up.approached.sum():
+            contacts = "contacts who were not ineligible"
+        sentences.append(
+            f"{follow_up.unanswered:,} of the {n_contacts:,} {contacts} did not answer."
+        )
     if follow_up.lost.any():
         count = format_count(follow_up.lost.sum(), "nonrespondent")
         sentences.append(f"{count} could not be contacted at all.")

@@ -293,7 +293,7 @@ def _describe_estimates(findings: Findings) -> list[str]:
         "Means were estimated by double sampling (Hansen and Hurwitz 1946), with each recovered "
         "unit weighted by the inverse of its probability of being recovered, and a regression on "
         "the covariates for precision. The bias is the estimate under missing at random (the usual "
-        "adjustment) less the corrected estimate."
+        "adjustment) minus the corrected estimate."
     ]
     if findings.regressions:
         targets = describe_regressions(findings, findings.regressions)

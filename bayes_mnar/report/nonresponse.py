@@ -190,7 +190,7 @@ def _explain_summary_table(findings: Findings) -> str:
         "that are known for everyone. It assumes that nonrespondents otherwise resemble "
         "respondents (missing at random). The corrected estimates use the answers of the "
         "nonrespondents who were followed up instead, and are the ones to quote, subject to the "
-        "limitations below. The bias is the usual adjustment less the corrected estimate."
+        "limitations below. The bias is the usual adjustment minus the corrected estimate."
     )
     if (findings.table["finding"] == POSSIBLE_BIAS).any():
         text += (

@@ -125,7 +125,7 @@ def build_subgroups_section(findings: Findings, by_subgroup: SubgroupEstimates) 
 def build_details_section(findings: Findings) -> Section:
     """Build the appendix's section with every outcome's estimates, bias and test."""
     section = Section("Each outcome's estimates, bias and test").add_text(
-        "A bias is an estimate less the corrected estimate, so a negative bias means that the "
+        "A bias is an estimate minus the corrected estimate, so a negative bias means that the "
         "estimate is too low. The relative bias is that of the usual adjustment, as a percentage "
         "of the corrected estimate."
     )

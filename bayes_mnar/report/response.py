@@ -299,7 +299,7 @@ def build_representativeness_section(response: ResponseAnalysis, labels: Labels)
         section.add_text(
             f"{differences} The recovered units are weighted for their selection probabilities, "
             "and should resemble the nonrespondents. The column for both stages adds them to the "
-            "respondents. The last column is the respondents' figure less the whole sample's, in "
+            "respondents. The last column is the respondents' figure minus the whole sample's, in "
             f"standard deviations (SD). Categories with under {MIN_UNITS} units are suppressed."
         )
         shown = _format_comparison(comparison, labels)

@@ -247,7 +247,7 @@ def _explain_posteriors(findings: Findings) -> str:
         "size of nonresponse bias, which was fitted to real studies. The prior shrinks the bias "
         "found by a small follow-up towards 0, and so corrects too little if the bias is unusually "
         "large. The bias here is an average over possible samples, so it need not equal the usual "
-        "adjustment less the posterior mean."
+        "adjustment minus the posterior mean."
     )
     if findings.totals is not None:
         text += " These estimates are not calibrated to the population's totals."

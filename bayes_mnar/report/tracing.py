@@ -279,10 +279,10 @@ def _build_summary(tracing: _Tracing) -> Section:
         section.add_text(_describe_hazard_ratio(tracing, tracing.test), lead="The lost patients.")
     explanation = (
         "The first column counts lost patients only until their last visit, and so assumes that "
-        "they fared as patients in care did. The usual adjustment assumes that only of patients "
+        "they fared as patients in care did. The usual adjustment compares only patients "
         "with the same known characteristics. The corrected risks use the outcomes of the traced "
         "patients instead, and are the ones to quote, subject to the limitations below. The bias "
-        "is the usual adjustment less the corrected risk."
+        "is the usual adjustment minus the corrected risk."
     )
     columns = tracing.timing.columns
     is_plain_time = columns.entry is None and columns.divisor == 1
@@ -321,7 +321,8 @@ def _describe_hazard_ratio(tracing: _Tracing, test: LossTest) -> str:
     return (
         f"The hazard ratio of {tracing.name_event()} after loss, compared with similar patients in "
         f"care, is {_format_hazard_ratio(test)}. It rests on {format_count(n_after_loss, 'event')} "
-        f"among {tracing.follow_up.recovered.sum():,} traced patients, and {n_in_care:,} in care."
+        f"among {tracing.follow_up.recovered.sum():,} traced patients, and {n_in_care:,} events "
+        "among patients in care."
     )
 
 
@@ -470,7 +471,7 @@ def _build_group_section(tracing: _Tracing, subgroups: Subgroups, risks: RiskEst
         time, event, group, reference = risks.rows[label]
         name = names.get(group, "whole cohort")
         if reference is not None:
-            name = f"{name} less {names[reference]}"
+            name = f"{name} minus {names[reference]}"
         labels_by_risk.setdefault(tracing.name_risk(event, time), {})[label] = name
     tables = [(risk, texts.loc[list(rows)].rename(rows)) for risk, rows in labels_by_risk.items()]
     stem = "".join(letter if letter.isalnum() else "_" for letter in column)
@@ -543,7 +544,8 @@ def _build_not_found_section(tracing: _Tracing) -> Section:
     section.add_text(
         "The corrected risks assume that patients who were not found fared as those who were found "
         "did, given the known characteristics and the last visit. The table shows what their risk "
-        "would have to be for the usual adjustment to be right."
+        "would have to be for the usual adjustment to be right. Each row concerns the patients "
+        "who were lost before that time."
     )
     table = tracing.risks.tipping_point()
     cohort = tracing.risks.groups[WHOLE_COHORT]

@@ -136,7 +136,7 @@ def write_report(
     contact's weight by its selection probability, and scales the contacts to the total of the
     nonrespondents that they were drawn from, within each subgroup.
 
-    The R-indicator is 1 less twice the standard deviation of the response probabilities, from a
+    The R-indicator is 1 minus twice the standard deviation of the response probabilities, from a
     weighted logistic regression on the covariates (Schouten, Cobben and Bethlehem 2009). It is not
     adjusted for sampling noise, so many covariates in a small sample make it too low. It can fall
     after a follow-up that reaches some groups better than others.
