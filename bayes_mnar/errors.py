@@ -112,14 +112,15 @@ def warn(
     held_warnings = _HELD_WARNINGS.get()
     if held_warnings is not None and category is MnarWarning:
         held_warnings.append(note)
-    elif not was_shown(note) or _is_every_warning_wanted(category):
+    elif note not in _SHOWN_WARNINGS or _is_every_warning_wanted(category):
         warnings.warn(category(note), stacklevel=_find_user_stacklevel())
     return note
 
 
 def was_shown(warning: str) -> bool:
-    """Return whether Python has already shown this warning to the user."""
-    return warning in _SHOWN_WARNINGS
+    """Return whether Python has already shown this warning, with or without a label in front."""
+    _, _, unlabelled = warning.partition(": ")
+    return warning in _SHOWN_WARNINGS or unlabelled in _SHOWN_WARNINGS
 
 
 def _is_every_warning_wanted(category: type[MnarWarning]) -> bool:

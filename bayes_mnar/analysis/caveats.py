@@ -27,7 +27,7 @@ def warn_of_small_follow_up() -> Note:
     return warn(
         f"The effective sample size of the follow-up is under {MIN_EFFECTIVE_SIZE}, so confidence "
         "intervals may be too short. That matters most for a skewed or rare outcome. Recover more "
-        "outcomes, or use a design that targets this estimate."
+        "outcomes if you can, or else report this limitation."
     )
 
 

@@ -47,7 +47,7 @@ from bayes_mnar.errors import ModelError, format_list, warn
 from bayes_mnar.estimators.imputations import Imputations
 from bayes_mnar.model.priors import Priors, PsiFrom, read_priors
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.notes import Kind, as_note
+from bayes_mnar.notes import Kind, Note, Severity, as_note
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws
@@ -469,10 +469,11 @@ class Posterior(Result):
         notes = list(self.notes_on_psi)
         departure = describe_departure_from_family(self.study)
         if departure:
-            notes.append(
+            text = (
                 f"The missing outcomes are assumed to be {self.model.family} given the covariates, "
                 f"but {departure}. Try another family or a transform."
             )
+            notes.append(Note(text, severity=Severity.WARNING))
         for note in self.notes:
             if as_note(note).kind == Kind.POSTERIOR_ONLY:
                 warn(note)

@@ -95,6 +95,11 @@ def _check_who_answered(study: Study, approached: Flags, recovered: Flags) -> tu
         f"{n_unanswered:,} of the {approached.sum():,} contacts did not answer. The results assume "
         "that answering does not depend on the outcome, given the covariates."
     )
+    if study.sample.timing is not None:
+        warning = (
+            f"{n_unanswered:,} of the {approached.sum():,} patients sought were not found. The "
+            "results assume that being found does not depend on the outcome, given the covariates."
+        )
     advice = (
         "A tipping point, from tipping_point() or in the report, shows how strongly answering "
         "would have to depend on the outcome to change a conclusion."
@@ -110,6 +115,7 @@ def _check_who_answered(study: Study, approached: Flags, recovered: Flags) -> tu
         )
         notes.append(Note(text, Kind.TEST_ONLY))
 
+    response = "Answering" if study.sample.timing is None else "Being found"
     further_terms = build_paradata_terms(study.sample)
     predictors = "the covariates"
     if len(further_terms):
@@ -119,11 +125,11 @@ def _check_who_answered(study: Study, approached: Flags, recovered: Flags) -> tu
         question = f"whether answering depends on {predictors}"
         notes.append(describe_skipped_check(question, Kind.ANSWERING))
     elif pvalue >= _ANSWERING_LEVEL:
-        text = f"Answering shows no dependence on {predictors} ({state_pvalue(pvalue)})."
+        text = f"{response} shows no dependence on {predictors} ({state_pvalue(pvalue)})."
         notes.append(Note(text, Kind.ANSWERING))
     else:
         text = (
-            f"Answering depends on {predictors} ({state_pvalue(pvalue)}). The test and the "
+            f"{response} depends on {predictors} ({state_pvalue(pvalue)}). The test and the "
             "estimates adjust for this by a logistic regression on the model's terms."
         )
         if study.sample.timing is None:

@@ -26,11 +26,10 @@ from bayes_mnar.cli.output import (
     hold_warning,
     print_explanation,
     print_json,
-    print_paragraphs,
     print_results,
     print_to_stderr,
 )
-from bayes_mnar.display import Result, Text, format_cells
+from bayes_mnar.display import Result
 from bayes_mnar.errors import FileError, FitError, MnarError, warn
 from bayes_mnar.estimators.targets import split_formula_by_outcome
 from bayes_mnar.fieldwork.follow_up import FollowUp
@@ -150,11 +149,8 @@ def present_test(
     advice = result.advice() if has_looks(follow_up) or result.aims else None
 
     if not json:
-        print_results(result, *estimates.values())
-        if advice is not None and result.aims:  # The test has given the advice in words.
-            print_paragraphs(Text(format_cells(advice.brief()).to_string()))
-            for warning in split_by_severity(advice.notes).warnings:
-                hold_warning(warning)
+        shown_advice = [advice] if advice is not None and result.aims else []
+        print_results(result, *shown_advice, *estimates.values())
         if tipping_point is not None:
             print_explanation(f"Tipping point of the test: {tipping_point.conclusion()}")
         return

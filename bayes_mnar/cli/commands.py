@@ -33,7 +33,13 @@ from bayes_mnar.cli.options import (
     TablesOption,
     TotalsOption,
 )
-from bayes_mnar.cli.output import print_json, print_paragraphs, print_results, print_to_stderr
+from bayes_mnar.cli.output import (
+    print_json,
+    print_paragraphs,
+    print_results,
+    print_to_stderr,
+    suppress_repeats,
+)
 from bayes_mnar.errors import DesignError, MnarError, warn
 
 
@@ -119,7 +125,7 @@ def run_budget(
         float | None, Option(help="The rise in the outcome that --odds-ratio is for. Default: 1.")
     ] = None,
     effect: Annotated[
-        float | None, Option(help="The effect in --target to detect, in place of MNAR.")
+        float | None, Option(help="Budget for detecting this treatment effect in --target.")
     ] = None,
     report: Annotated[Path | None, Option(help="Write an HTML report here.")] = None,
     hazard_ratio: Annotated[
@@ -165,6 +171,8 @@ def run_budget(
     if report:
         print_to_stderr(f"Wrote {write_report(budget, report, overwrite=is_report(report))}")
     if not json:
+        # The warning that an aim is out of reach says no more than the printout.
+        suppress_repeats((), [budget.conclusion()])
         print_results(budget)
         return
     print_json(

@@ -24,12 +24,12 @@ def _join_field_names(group: type) -> str:
 _MAIN_OPTIONS_BY_COMMAND = {
     "check": "formula id responded family missing_code details json",
     "budget": (
-        "auto formula id power margin odds_ratio per effect n response_rate prevalence sd "
-        "answer_rate details"
+        "auto formula id power margin odds_ratio effect target times n response_rate prevalence "
+        "sd answer_rate"
     ),
     "plan": (
-        "auto formula id n_recover waves answer_rate weights strata cluster missing_code column "
-        "seed out details"
+        "auto formula id n_recover waves answer_rate target times weights strata cluster column "
+        "seed out"
     ),
     "next": "store_only n_recover status missing_code out details json",
     "test": "outcome margin status missing_code method report no_report details json",

@@ -62,12 +62,12 @@ def reword(message: str) -> str:
 def print_results(*results: Result) -> None:
     """Print results, and with --details each of their notes once. Hold the warnings for the end."""
     notes_so_far: set[str] = set()
-    for result in results:
+    for result, next_result in zip(results, [*results[1:], None], strict=True):
         new_notes = [note for note in result.notes if note not in notes_so_far]
         warnings, harmless_notes = split_by_severity(new_notes)
         notes_so_far.update(new_notes)
         _output.held_warnings.update(dict.fromkeys(warnings))
-        _print_result(result, harmless_notes, is_last=result is results[-1])
+        _print_result(result, harmless_notes, next_result)
 
     # The score test takes in the terms that were lacking, and then drops that warning.
     for warning in list(_output.held_warnings):
@@ -79,18 +79,22 @@ def print_results(*results: Result) -> None:
         print_paragraphs(f"Read this with {subject} printed on stderr.")
 
 
-def _print_result(result: Result, notes: Sequence[Note], *, is_last: bool) -> None:
-    """Print a result with these notes in place of its own. Only the last points to --details."""
+def _print_result(result: Result, notes: Sequence[Note], next_result: Result | None) -> None:
+    """Print a result with these notes in place of its own. Only the last points to --details.
+
+    A sentence is left out if the next result opens with it, as the advice after a test does.
+    """
     from bayes_mnar.display import arrange_details, arrange_summary
 
     if _output.shows_details:
         printout = arrange_details(result, notes)
     else:
-        footer = "Add --details for more." if is_last else ""
+        footer = "Add --details for more." if next_result is None else ""
         printout = arrange_summary(result, notes)._replace(footer=footer)
+    next_title = None if next_result is None else next_result.title
     printout = printout._replace(
         decision=reword(printout.decision),
-        sentences=list(map(reword, printout.sentences)),
+        sentences=[reword(sentence) for sentence in printout.sentences if sentence != next_title],
         labelled_notes=[(label, reword(note)) for label, note in printout.labelled_notes],
     )
     _output.n_words = max(_output.n_words or 0, printout.count_words())

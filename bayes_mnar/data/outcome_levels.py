@@ -120,7 +120,7 @@ def describe_scoring(model: SelectionModel) -> str:
 def warn_of_nonresponse_levels(name: str, levels: Sequence[Level]) -> list[str]:
     """Warn of levels such as "Refused" or "Not applicable", whose words say they are no outcome."""
     checks: list[tuple[Callable[[Level], bool], str, str]] = [
-        (_may_mean_no_answer, "no answer, set it to NaN", "missing_codes"),
+        (_may_mean_no_answer, "no answer, leave those cells empty", "missing_codes"),
         (is_not_applicable_label, "that it was not asked, drop those rows", "not_applicable"),
     ]
     notes: list[str] = []

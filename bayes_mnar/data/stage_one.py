@@ -398,7 +398,7 @@ def _require_both_groups(study: Study) -> None:
     if not study.missing.any():
         raise DataError(
             f"No outcome is missing in {outcome!r}, so there is nobody to follow up. If a code "
-            "such as -99 marks them, set it to NaN or declare it with missing_codes=."
+            "such as -99 marks them, declare it with missing_codes=."
         )
 
 

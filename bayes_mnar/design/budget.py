@@ -65,8 +65,8 @@ class Budget:
         """Build a budget of contacts from the user's two arguments, of which one must be None."""
         if (c1 is None) == (n_recover is None):
             raise DesignError(
-                "Give the budget either as c1=, the share of missing outcomes to recover, or as "
-                "n_recover=, their number."
+                "Give the budget in exactly one way: either as c1=, the share of missing outcomes "
+                "to recover, or as n_recover=, their number."
             )
         if c1 is None:
             return cls(n_recover=require_whole_number("n_recover", n_recover))
@@ -253,7 +253,7 @@ def apply_answer_rate(
     if isinstance(rate, bool) or not isinstance(rate, Real) or not 0 < float(rate) <= 1:
         raise DesignError(
             f"answer_rate= must lie in (0, 1], not {answer_rate!r}. Write 70% as 0.7. For a rate "
-            "by unit, give a column of the data, or a function of the covariates."
+            "by unit, give a column of the data."
         )
     return replace(budget, answer_rate=float(rate))
 

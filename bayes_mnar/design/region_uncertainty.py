@@ -172,7 +172,7 @@ class RegionUncertainty(Result):
         table = self.to_frame()
         if table["restricts"].any():
             table = table[table["restricts"] > 0]
-        return table.rename(columns={"restricts": "probability of excluding units"})
+        return table.rename(columns={"restricts": "probability that it is needed"})
 
     def conclusion(self) -> str:
         """Say how many of the missing units are in doubt, and how far the regions agree."""
@@ -182,10 +182,10 @@ class RegionUncertainty(Result):
         is_inside = probability >= _NEARLY_CERTAIN - 1e-9
         is_outside = probability <= 1 - _NEARLY_CERTAIN + 1e-9
         text = (
-            f"With probability {_NEARLY_CERTAIN:g} or more, {shares @ is_inside:.0%} of the "
-            f"missing units lie in the optimal region and {shares @ is_outside:.0%} outside it. "
-            f"For the other {shares @ ~(is_inside | is_outside):.0%}, that depends on the "
-            "parameters."
+            f"Of the missing units, {shares @ is_inside:.0%} are almost certainly inside the "
+            f"optimal region, {shares @ is_outside:.0%} are almost certainly outside it, and "
+            f"{shares @ ~(is_inside | is_outside):.0%} are uncertain. Almost certainly means with "
+            f"a probability of at least {_NEARLY_CERTAIN:g}."
         )
         sizes = np.array([shares @ region.contains(frame) for region in self._weight_by_region])
         weights = np.array(list(self._weight_by_region.values()))

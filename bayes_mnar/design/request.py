@@ -276,7 +276,7 @@ def _require_total_is_budget(total: float, name: str, stated: object) -> None:
     if stated is None or (isinstance(stated, Real) and math.isclose(stated, total)):
         return
     budget = stated if isinstance(stated, str) else f"{name}={stated}"
-    raise _build_wave_total_error(total, f"not the budget ({budget})")
+    raise _build_wave_total_error(total, f"not the budget, {budget}")
 
 
 def _build_wave_total_error(total: float, fault: str) -> DesignError:

@@ -761,7 +761,4 @@ class FollowUp(Result):
         if not n_waves_ahead:
             return []
         subject = "One more wave is" if n_waves_ahead == 1 else f"{n_waves_ahead} more waves are"
-        return [
-            f"{subject} planned.",
-            "Use mnar_test() to decide whether to stop, and next_wave() to continue.",
-        ]
+        return [f"{subject} planned.", "If you have not decided to stop, mnar_test() advises you."]

@@ -591,7 +591,7 @@ class Plan(Result):
         """Say what to do with a plan in waves."""
         sentences = []
         if len(self.waves) > 1:
-            sentences.append("Save this plan: it also holds the earlier waves and their answers.")
+            sentences.append("This plan replaces the last: it holds the earlier answers too.")
         if not self.waves[-1].totals_ahead:
             return sentences
         if len(self.waves) == 1 and "power" in self.expected:

@@ -118,7 +118,7 @@ def read_event_levels(stated_levels: Iterable[object] | None) -> Levels | None:
 def refuse_survival_outcome(step: str, remedy: str = "") -> ModelError:
     """Build the error for a `step` that does not apply to a censored outcome."""
     remedy = remedy or (
-        "For a tracing study, use auto_plan(), fit(), required_budget(), mnar_test(), estimate(), "
-        "weights() and write_report()."
+        "Analyse a tracing study with mnar_test() and estimate(). For other software, write a "
+        "weighted file with weights()."
     )
     return ModelError(f"{step} does not apply to a censored outcome, Surv(...). {remedy}")

@@ -136,9 +136,14 @@ def _draw_marks(ax: Axes, positions: pd.Series, marks: Yardsticks, *, with_names
     shown = covariate_psi.clip(-reach, reach)
     along_bottom = ax.get_xaxis_transform()
     heights = np.full(len(covariate_psi), 0.04)
+    is_on_scale = (covariate_psi.abs() <= reach).to_numpy()
+    # An arrowhead at the edge points to a value that lies beyond it.
+    for position in shown[~is_on_scale]:
+        marker = ">" if position > 0 else "<"
+        ax.plot(position, heights[0], marker, color="black", transform=along_bottom)
     ax.plot(
-        shown,
-        heights,
+        shown[is_on_scale],
+        heights[is_on_scale],
         "|",
         color="black",
         markersize=10,

@@ -45,6 +45,8 @@ NOT_TESTED = "not tested"
 _FINDINGS_BY_STRENGTH = (BIAS_FOUND, POSSIBLE_BIAS, NO_CLEAR_BIAS, NOT_TESTED)
 
 FINDING_HEADING = "Finding"
+_NEGLIGIBLE = 1e-6
+"""A bias below this share of the standard error is rounding error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,13 +215,18 @@ class Findings:
     def format_value(self, outcome: str, value: float, *, signed: bool = False) -> str:
         """Return a value in the outcome's units, to the decimals that its standard error supports.
 
-        Those give three standard errors two significant digits. `signed` writes any plus sign.
+        Those give three standard errors two significant digits. `signed` writes any plus sign,
+        and enough decimals to show that sign rightly.
         """
         scale = 100 if self.is_percentage(outcome) else 1
         standard_error = scale * self.table.at[outcome, "se"]
         if not (np.isfinite(value) and 1e-9 < standard_error < np.inf):
             return format_cell(float(scale * value))
         n_decimals = max(1 - int(np.floor(np.log10(3 * standard_error))), 0)
+        # An interval that ends just short of 0 must not seem to reach it.
+        size = abs(scale * value)
+        if signed and size > _NEGLIGIBLE * standard_error and not round(size, n_decimals):
+            n_decimals = -int(np.floor(np.log10(size)))
         sign = "+" if signed else ""
         return f"{scale * value:{sign}z,.{n_decimals}f}"
 

@@ -181,8 +181,8 @@ def describe_few_recovered(effective_size: float, subject: str = "") -> list[Lim
     if not effective_size < MIN_EFFECTIVE_SIZE:
         return []
     text = (
-        f"The effective number of recovered outcomes is as low as {effective_size:.0f}{subject}. "
-        f"Below {MIN_EFFECTIVE_SIZE}, the intervals can be too narrow."
+        f"The effective sample size of the follow-up is under {MIN_EFFECTIVE_SIZE}{subject}, so "
+        "the intervals can be too narrow."
     )
     return [("Few recovered outcomes.", text)]
 

@@ -261,9 +261,9 @@ class RequiredBudget(Result):
             )
         return (
             f"Power {self.target:g} cannot be reached: following up every missing unit gives "
-            f"{self.most_power:.3f}. Ask for less power, give the smallest odds_ratio= that "
-            "matters, or plan for a margin=. To see what the study can detect, use "
-            "detectable_psi()."
+            f"{self.most_power:.3f}. That power depends on the values or the prior that were "
+            "assumed for psi. Ask for less power, give the smallest odds_ratio= that matters, or "
+            "plan for a margin= alone. To see what the study can detect, use detectable_psi()."
         )
 
 

@@ -200,6 +200,12 @@ class DesignSensitivity(Result):
         optional = ["contacts shared", "Pareto k", "method", "power, random", "rule"]
         return narrow_table(table.rename(columns=headings), optional)
 
+    def _list_key_sentences(self) -> list[str]:
+        return [
+            "The worst loss is the most power that a design loses if another prior is right.",
+            f"The row {ALL_PRIORS!r} is for one design that averages over them.",
+        ]
+
     def conclusion(self) -> str:
         """State how the power varies with the prior, and the most that a wrong prior loses."""
         by_prior = self.table.drop(ALL_PRIORS)

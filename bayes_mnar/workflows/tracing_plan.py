@@ -99,7 +99,8 @@ def _record_predictions(problem: TracingProblem, plan: Plan) -> JsonObject:
         "in_words": (
             f"{condition}, the predicted standard error of {target} is {se}, against {random_se} "
             "with random tracing. Averaged over the prior, the test of informative loss has "
-            f"predicted power {designed.powers.mean():.2f}, against {random.powers.mean():.2f}."
+            f"predicted power {designed.powers.mean():.2f}, against {random.powers.mean():.2f} "
+            "with random tracing."
         ),
     }
 

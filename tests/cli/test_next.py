@@ -43,7 +43,7 @@ def fill_in_sheet(sheet, complete):
 
 def test_a_study_goes_through_its_waves(run_command, plan_path, study1):
     first_answers = fill_in_sheet(plan_path.with_name("contacts.csv"), study1[1])
-    assert "--status 'moved=" in run_command("next", plan_path, first_answers[0], status=2)
+    assert "each code with --status" in run_command("next", plan_path, first_answers[0], status=2)
     assert run_command("next", plan_path, *first_answers)["contacts"] == 40
     sheet, stored = plan_path.with_name("contacts_wave2.csv"), plan_path.read_bytes()
     assert not run_command("next", plan_path, *first_answers)["drawn"]

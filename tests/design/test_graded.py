@@ -142,7 +142,7 @@ def test_a_floor_and_a_money_budget_hold_in_the_plan(posterior1, study1):
         plan = bm.draw_plan(design, data, seed=seed, columns=["cost"])
         assert 2000 - 2 * 60 < plan.contacts["cost"].sum() <= 2000
         assert plan.units["probability"].min() >= 0.05
-    with pytest.raises(DesignError, match="other rows"):
+    with pytest.raises(DesignError, match="these rows differ"):
         bm.draw_plan(design, data.iloc[::-1])
 
 

@@ -132,7 +132,7 @@ def _describe_regression(estimates: Estimates, part: EstimateRows) -> list[str]:
     if target.is_logistic:
         sentences.append("For differences in proportions, use link='identity'.")
     if has_follow_up:
-        sentences.append("The estimates from the respondents use stage one's outcomes alone.")
+        sentences.append("The column respondents of to_frame() ignores the follow-up.")
     return sentences
 
 
@@ -157,9 +157,9 @@ def _describe_biases(estimates: Estimates) -> str:
     if biased.empty:
         return f"None of the {len(table)} {quantities} shows a clear bias under missing at random."
     return (
-        f"Assuming missing at random gives a clear bias for {len(biased)} of the {len(table)} "
-        f"{quantities}: {format_list(biased, _MAX_NAMED)}. A bias is clear if its interval "
-        "excludes 0."
+        f"If you assume missing at random, there is a clear bias in {len(biased)} of the "
+        f"{len(table)} {quantities}: {format_list(biased, _MAX_NAMED)}. A bias is clear if "
+        "its interval excludes 0."
     )
 
 

@@ -82,7 +82,7 @@ _R_READERS = {
 }
 _STATA_READERS = {".dta": 'use "{}", clear', ".sav": 'import spss using "{}", clear'}
 _SPECIAL_IN_STATA = set('$`"\\')
-_WHERE_TO_FIND_COMMANDS = "For the R and Stata commands that use these weights, see declaration()."
+_WHERE_TO_FIND_COMMANDS = "For the R and Stata commands that use these weights, use declaration()."
 
 
 def weights(
@@ -414,7 +414,7 @@ class Weights(Result):
             "design <- svrepdesign(data = data, weights = ~weight, "
             f'repweights = "^weight_[0-9]+$", type = "Fay", rho = {1 - self.damping:.2f}, '
             f"combined.weights = TRUE, mse = TRUE, degf = {self.degrees_of_freedom})\n"
-            "# For an interval: confint(svymean(~y, design, na.rm = TRUE), df = degf(design))"
+            "# For an outcome y: confint(svymean(~y, design, na.rm = TRUE), df = degf(design))"
         )
 
     def _declare_to_stata(self, file_name: str, ending: str) -> Text:

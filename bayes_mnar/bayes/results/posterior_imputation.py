@@ -16,6 +16,7 @@ from bayes_mnar.estimators.imputations import (
     require_memory_for_imputations,
 )
 from bayes_mnar.frames import as_pandas, require_columns
+from bayes_mnar.notes import Note, Severity
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng
 
@@ -65,8 +66,9 @@ def _check_range(study: Study, outcomes: Floats, imputed: Floats) -> list[str]:
     share_outside = np.count_nonzero((imputed < low) | (imputed > high)) / max(imputed.size, 1)
     if share_outside <= _MAX_SHARE_OUT_OF_RANGE or not study.model.outcome_family.is_location_scale:
         return []
-    return [
+    text = (
         f"{share_outside:.0%} of the imputed values lie outside the observed range, {low:.4g} to "
         f"{high:.4g}. The {study.model.family} family is unbounded, so check that they are "
         "possible. After a follow-up, bayes_mnar.impute() imputes only observed values."
-    ]
+    )
+    return [Note(text, severity=Severity.WARNING)]

@@ -101,8 +101,8 @@ def note_shortfall(
     if share >= _SHORT_BY_ROUNDING:
         return ()
     text = (
-        f"{name} holds only {math.floor(1000 * share) / 10:g}% of the missing units that the "
-        "budget would recover"
+        f"{name} is too small for the budget: it holds only "
+        f"{math.floor(1000 * share) / 10:g}% of the missing units needed"
     )
     if problem.enlarges_by_draw and problem.is_sampled:
         text += ", on average over the draws"
@@ -118,7 +118,7 @@ def note_shortfall(
         noun = "draw" if problem.is_sampled else "scenario"
         text += f". The results are for the region as a plan would enlarge it in each {noun}."
     else:
-        text += f". It was enlarged as a plan would enlarge it, and the results are for {used}."
+        text += f". It was therefore enlarged, and the results are for {used}."
     return (_build_note(text, is_warning=share < _SHORT_BY_CHANCE),)
 
 
