@@ -28,6 +28,7 @@ from bayes_mnar.cli.output import (
     print_json,
     print_results,
     print_to_stderr,
+    reword_notes,
 )
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FileError, FitError, MnarError, warn
@@ -193,12 +194,18 @@ def _write_test_report(result: TestResult, estimates: Sequence[Result], path: Pa
             build_page = partial(build_tracing_page, result.follow_up, test=result)
         else:
             build_page = partial(build_test_page, result, estimates)
-        written = write_page(build_page, path, overwrite=is_report(path))
+        written = write_page(lambda: _reword_page(build_page()), path, overwrite=is_report(path))
     except FileError as error:  # The test stands without its report.
         warn(f"No report was written. Name another file with --report. {error}")
         return None
     print_to_stderr(f"Wrote {written}")
     return path
+
+
+def _reword_page(page: Page) -> Page:
+    """Return a report whose notes name the command's flags."""
+    analyst_notes = None if page.analyst_notes is None else reword_notes(page.analyst_notes)
+    return replace(page, notes=reword_notes(page.notes), analyst_notes=analyst_notes)
 
 
 def _summarise_test(result: TestResult, tipping_point: TippingPoint | None) -> JsonObject:
@@ -272,7 +279,9 @@ def write_bias_report(
     build_page = cache(
         partial(build_nonresponse_page, follow_up, by or None, totals, title=title, labels=labels)
     )
-    written = write_page(build_page, path, overwrite=overwrite, tables=tables)
+    written = write_page(
+        lambda: _reword_page(build_page()), path, overwrite=overwrite, tables=tables
+    )
     print_to_stderr(
         f"Wrote {written}, and its tables in {tables}" if tables else f"Wrote {written}"
     )

@@ -23,7 +23,7 @@ from bayes_mnar.cli.inputs import (
     read_study_file,
 )
 from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, ReadingFlags
-from bayes_mnar.cli.output import print_paragraphs, print_to_stderr, suppress_repeats
+from bayes_mnar.cli.output import print_paragraphs, print_to_stderr, reword_notes, suppress_repeats
 from bayes_mnar.data.studies import read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import robust_design
@@ -373,7 +373,8 @@ def save_plan_files(plan: Plan, files: Mapping[str, Path], flags: PlanFlags) -> 
     if flags.report:
         print_to_stderr("Writing the report.")
         posterior = _get_posterior(plan)
-        write_report(plan, files["report"], posterior=posterior, overwrite=flags.overwrite)
+        reworded = replace(plan, notes=reword_notes(plan.notes))
+        write_report(reworded, files["report"], posterior=posterior, overwrite=flags.overwrite)
 
 
 def _get_posterior(plan: Plan) -> Posterior | None:

@@ -34,10 +34,12 @@ from bayes_mnar.cli.options import (
     TotalsOption,
 )
 from bayes_mnar.cli.output import (
+    print_code,
     print_json,
     print_paragraphs,
     print_results,
     print_to_stderr,
+    reword_notes,
     suppress_repeats,
 )
 from bayes_mnar.errors import DesignError, MnarError, warn
@@ -169,7 +171,8 @@ def run_budget(
         budget = steps.find_budget_from_file(data, flags, aims)
 
     if report:
-        print_to_stderr(f"Wrote {write_report(budget, report, overwrite=is_report(report))}")
+        reworded = replace(budget, notes=reword_notes(budget.notes))
+        print_to_stderr(f"Wrote {write_report(reworded, report, overwrite=is_report(report))}")
     if not json:
         # The warning that an aim is out of reach says no more than the printout.
         suppress_repeats((), [budget.conclusion()])
@@ -429,6 +432,8 @@ def run_weights(
         print_json(steps.summarise_weights(result, has_replicates=bool(replicates)))
     else:
         print_results(result)
+        if replicates:
+            print_code(result.declaration("Stata" if out.suffix.lower() == ".dta" else "R"))
         print_to_stderr(f"Wrote {result.file}")
 
 

@@ -22,7 +22,7 @@ from bayes_mnar.notes import Kind, Note, Severity, as_note, split_by_severity
 if TYPE_CHECKING:
     from bayes_mnar.aliases import JsonObject
     from bayes_mnar.cli.wording import CommandWording
-    from bayes_mnar.display import Result
+    from bayes_mnar.display import Result, Text
 
 _LINE_WIDTH = 96
 
@@ -57,6 +57,11 @@ def start_command(wording: CommandWording, *, shows_details: bool) -> None:
 def reword(message: str) -> str:
     """Return a message with the running command's flags in place of Python's names."""
     return _output.wording.rewrite(message) if _output.wording else message
+
+
+def reword_notes(notes: Iterable[str]) -> tuple[Note, ...]:
+    """Return notes as `reword` words them, each with its kind and severity."""
+    return tuple(as_note(note).with_text(reword(note)) for note in notes)
 
 
 def print_results(*results: Result) -> None:
@@ -108,6 +113,12 @@ def print_paragraphs(*paragraphs: object) -> None:
         print(text, end="\n\n", flush=True)
 
 
+def print_code(code: Text) -> None:
+    """Print lines for another program, unless --details has printed them with the result."""
+    if not _output.shows_details:
+        print_paragraphs(code)
+
+
 def print_explanation(paragraph: str) -> None:
     """Print a paragraph only if --details was given."""
     if _output.shows_details:
@@ -145,7 +156,7 @@ def suppress_repeats(notes: Iterable[str], repeats: Collection[str]) -> tuple[st
 
 def flush_warnings() -> None:
     """Print the warnings that were held, the serious ones first, and forget them."""
-    warnings = [note.with_text(reword(note)) for note in _list_held_warnings()]
+    warnings = reword_notes(_list_held_warnings())
     for warning in _shorten_warnings(warnings):
         text = f"Warning: {warning}"
         print_to_stderr(_wrap(text) + "\n" if sys.stderr.isatty() else text)
