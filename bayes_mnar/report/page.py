@@ -276,7 +276,7 @@ def format_percent_cell(estimate: float, low: float, high: float) -> str:
     return format_estimate_cell(*map(format_percent, (estimate, low, high)))
 
 
-def format_count(count: int, noun: str) -> str:
+def format_count(count: int | np.integer, noun: str) -> str:
     """Return a count with its noun, as in "1 wave" or "2 waves"."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 

@@ -80,7 +80,7 @@ def _add_flow(section: Section, follow_up: FollowUp) -> None:
     rows = []
     for step, units_by_disposition in units_by_step.items():
         lines = [
-            (names.get(disposition, disposition), counts[step, disposition])
+            (names.get(disposition, disposition), int(counts[step, disposition]))
             for disposition in units_by_disposition
         ]
         if step == "Not followed up" and len(lines) > 1:  # The others start with their totals.

@@ -110,7 +110,7 @@ def test_more_budget_never_lowers_the_information(example1, c1, increase):
 
 def test_a_region_too_small_for_the_budget_is_enlarged_as_a_plan_would_be(example1, posterior1):
     small_region = bm.Region({"x": (None, 0)})
-    with pytest.warns(bm.MnarWarning, match="holds only.*enlarged as a plan would"):
+    with pytest.warns(bm.MnarWarning, match="holds only.*therefore enlarged"):
         design = bm.evaluate(example1, small_region, 0.3)
     assert design.noncentrality == pytest.approx(4.990, abs=0.005)  # The optimum for c1 = 0.3.
     with pytest.warns(bm.MnarWarning, match="holds only"):

@@ -166,7 +166,7 @@ def grid_designs(rivals):
         ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The region holds only")
+@pytest.mark.filterwarnings("ignore:The region is too small")
 def test_each_criterion_is_what_it_says_and_is_maximised(rivals, grid_designs, options, combine):
     optima = np.array([bm.local_design(scenario, 0.3).noncentrality for scenario in rivals])
     robust = bm.robust_design(rivals, 0.3, **options)

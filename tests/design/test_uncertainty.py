@@ -84,7 +84,7 @@ def test_the_probability_counts_the_edges(two_covariate_study):
     assert spread.to_frame().loc[("site", "= c"), "restricts"] == pytest.approx(
         np.mean(edges["site", "= c"] == 0)
     )
-    assert "depends on the parameters" in spread.conclusion()
+    assert "are uncertain" in spread.conclusion()
     with pytest.raises(bm.MnarError, match="site"):
         spread.probability(data[["x"]].assign(other=1))
 

@@ -274,7 +274,7 @@ def test_a_plan_s_stated_power_is_that_of_its_simulation(example1, edge, below, 
 def test_a_loaded_plan_prints_its_prediction_next_step_and_choices(study1, tmp_path):
     plan = bm.auto_plan(study1[0], "y ~ x", id="id", waves=[30, 30], seed=1)
     printout = " ".join(str(plan).split())
-    for words in ("wave 1 of 2", "margin of error", "next_wave()", "listed in details()"):
+    for words in ("wave 1 of 2", "margin of error", "next_wave()", "details() lists them"):
         assert words in printout
     assert "power" not in printout and "power" in plan.details()
     assert str(bm.load_plan(plan.save(tmp_path / "plan.json"))) == str(plan)

@@ -11,7 +11,7 @@ import bayes_mnar as bm
 from bayes_mnar.errors import DesignError, ModelError
 
 
-@pytest.mark.filterwarnings("ignore:The region holds only")
+@pytest.mark.filterwarnings("ignore:The region is too small")
 def test_the_comparison_follows_from_single_evaluations(example1):
     truths = {"paper": example1, "other": example1.replace(lam=[-2, -0.4])}
     table = bm.compare_designs(truths, c1=0.3).to_frame()
@@ -199,7 +199,7 @@ def test_a_vaguer_prior_whose_tail_the_draws_miss_is_refitted(plan1, recovered1)
 
 
 def test_a_region_too_small_for_the_budget_is_compared_as_enlarged(example1):
-    with pytest.warns(bm.MnarWarning, match="'mine' holds only"):
+    with pytest.warns(bm.MnarWarning, match="'mine' is too small"):
         result = bm.compare_designs(example1, {"mine": bm.Region({"x": (None, 0)})}, c1=0.3)
     best = bm.local_design(example1, 0.3)
     assert result.table.loc["mine", "power"] == pytest.approx(best.power, abs=0.001)

@@ -97,7 +97,7 @@ def _warn_of_small_effective_size(calibration: Calibration) -> list[str]:
     weights = calibration.weights[calibration.pool]
     recovery_probability = np.minimum(calibration.probability[calibration.pool], 1)
     variance = weights**2 @ (1 / recovery_probability - 1)
-    effective_size = weights.sum() ** 2 / max(variance, 1e-300)
+    effective_size = weights.sum() ** 2 / max(float(variance), 1e-300)
     notes = warn_of_small_effective_size({"weights": effective_size})
     if notes:
         notes.append(
