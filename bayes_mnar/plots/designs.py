@@ -77,7 +77,7 @@ def plot_local_design_power(
         colour = GREY if is_random_recovery else ORANGE
         style = _LINE_STYLES[index % len(_LINE_STYLES)]
         ax.axhline(power, color=colour, linestyle=style, label=escape_label(name))
-    ax.set(xlabel=escape_label(f"assumed {local_power.index.name}"), ylabel="expected power")
+    ax.set(xlabel=escape_label(f"assumed {local_power.index.name}"), ylabel="predicted power")
     ax.legend(frameon=False)
     return ax
 
@@ -191,7 +191,7 @@ def plot_power_across_priors(loss: pd.DataFrame, power: pd.DataFrame, ax: Axes |
     column_labels = [escape_label(name) for name in loss.columns]
     ax.set_xticks(range(loss.shape[1]), column_labels, rotation=25, ha="right")
     ax.set_yticks(range(len(loss)), [escape_label(name) for name in loss.index])
-    ax.set(xlabel="true prior", ylabel="prior used for the design", title="Expected power")
+    ax.set(xlabel="true prior", ylabel="prior used for the design", title="Predicted power")
     ax.figure.colorbar(image, ax=ax, label="power lost against the best design")
     return ax
 

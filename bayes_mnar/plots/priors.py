@@ -42,7 +42,7 @@ class Panel(NamedTuple):
 
 
 def plot_power_by_prior(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
-    """Plot each prior's expected power beside random recovery's, from those two columns."""
+    """Plot each prior's predicted power beside random recovery's, from those two columns."""
     ax = prepare_axes(ax)
     positions = np.arange(len(table))
     power, random_power = table.to_numpy(dtype=float).T
@@ -50,7 +50,7 @@ def plot_power_by_prior(table: pd.DataFrame, title: str, ax: Axes | None) -> Axe
     ax.plot(random_power, positions, "s", color=GREY, label="random recovery")
     ax.plot(power, positions, "o", color=BLUE, label="robust design")
     ax.set_yticks(positions, [escape_label(name) for name in table.index])
-    ax.set(xlabel="expected power", ylabel="prior", xlim=(0, 1), ylim=(len(table) - 0.5, -0.5))
+    ax.set(xlabel="predicted power", ylabel="prior", xlim=(0, 1), ylim=(len(table) - 0.5, -0.5))
     ax.set_title(title, fontsize="medium", pad=22)
     ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize="small")
     return ax

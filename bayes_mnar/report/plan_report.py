@@ -122,7 +122,7 @@ def _build_budget_section(plan: Plan, design: Design) -> Section:
     n_contacts = round(design.n_recover) if has_waves_to_come else plan.n_recover
     curves = compute_rule_curves(design, n_contacts)
     plot = partial(plot_budget_curve, curves, [(n_contacts, power)], None)
-    return section.add_figure(plot, "Expected power at each budget. The dot is this plan.")
+    return section.add_figure(plot, "Predicted power at each budget. The dot is this plan.")
 
 
 def _build_comparison_section(design: Design) -> Section:
