@@ -293,7 +293,9 @@ class _NullModel:
         The result is the test, or the reason why it cannot be made, or None if w spans the block.
         """
         block_terms = np.vstack(matrices)
-        z = self._orthogonalise(block_terms)
+        residuals = self._project_out_w(block_terms)
+        is_new = np.linalg.norm(residuals, axis=1) > _NEGLIGIBLE_LENGTH
+        z = _whiten_span(residuals[is_new])
         df = len(z)
         if df > self._max_df.by_events:
             return "too few units are missing, or too few respond"
@@ -310,6 +312,10 @@ class _NullModel:
 
         # Under a survey this is the score test. Otherwise the fits above did not converge, and it
         # is the likelihood ratio test, which allows for separation.
+        if df < len(block_terms):
+            # The test would drop the redundant terms too, but by a slower factorisation with w.
+            new_terms = block_terms[is_new][find_independent_terms(residuals[is_new])]
+            block_terms = new_terms if len(new_terms) == df else block_terms
         test = make_test(self._sample._replace(z=block_terms))
         try:
             return _BlockTest(test.statistic, test.df, test.pvalue) if test.df else None
@@ -322,13 +328,17 @@ class _NullModel:
         data = BinaryData(sample.link.code, terms, missing, 1 - missing, sample.offset)
         return fit_binary(data, start, TOLERANCE)
 
-    def _orthogonalise(self, z: Floats) -> Floats:
-        """Return whitened terms, orthogonal to w, that span what the terms `z` add to w."""
+    def _project_out_w(self, z: Floats) -> Floats:
+        """Scale each of the terms `z` to length 1, and return its residuals on w."""
         n_units = z.shape[1]
         lengths = np.linalg.norm(z, axis=1, keepdims=True)
         residuals = z / np.maximum(lengths, 1e-300)
         for _ in range(2):  # The second pass removes the rounding error of the first.
             residuals -= residuals @ self._whitened_w.T / n_units @ self._whitened_w
-        is_new = np.linalg.norm(residuals, axis=1) > _NEGLIGIBLE_LENGTH
-        directions, singular_values, _ = np.linalg.svd(residuals[is_new].T, full_matrices=False)
-        return directions.T[singular_values > _NEGLIGIBLE_LENGTH] * np.sqrt(n_units)
+        return residuals
+
+
+def _whiten_span(terms: Floats) -> Floats:
+    """Return whitened, independent terms that span the same space as `terms`."""
+    directions, singular_values, _ = np.linalg.svd(terms.T, full_matrices=False)
+    return directions.T[singular_values > _NEGLIGIBLE_LENGTH] * np.sqrt(terms.shape[1])

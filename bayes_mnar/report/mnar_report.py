@@ -41,9 +41,11 @@ def build_test_page(result: MnarTest | JointTest, estimates: Sequence[Result] = 
         sections.append(add_interim_tests(Section("The waves"), result))
     if any(test.follow_up.unanswered for test in single_tests.values()):
         sections.append(_build_tipping_section(single_tests))
+    # The figures of stage one are in the plan's own report, if there is a plan.
     if plan is not None:
-        sections += [build_selection_section(plan), build_prediction_section(plan)]
-    sections.append(build_diagnostics_section(follow_up.studies))
+        sections.append(build_selection_section(plan, with_figures=False))
+        sections.append(build_prediction_section(plan))
+    sections.append(build_diagnostics_section(follow_up.studies, with_figures=plan is None))
     if isinstance(result, MnarTest):
         # The first two columns hold the estimate and its standard error.
         lam = result.to_frame().loc["lam"].iloc[:, :2].rename(remove_backticks)

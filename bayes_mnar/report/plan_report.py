@@ -32,7 +32,7 @@ def build_plan_page(plan: Plan, posterior: Posterior | None) -> Page:
 
     A plan that still has its design also gets the budget curve, and a comparison of designs.
     """
-    sections = [build_selection_section(plan)]
+    sections = [build_selection_section(plan, with_figures=True)]
     design = plan.design
     if design is not None and "power" in plan.expected and design.noncentrality > 0:
         sections += [_build_budget_section(plan, design), _build_comparison_section(design)]
@@ -40,7 +40,7 @@ def build_plan_page(plan: Plan, posterior: Posterior | None) -> Page:
         sections.append(build_prediction_section(plan))
 
     if plan.model.survival is None:
-        diagnostics = build_diagnostics_section(plan.studies)
+        diagnostics = build_diagnostics_section(plan.studies, with_figures=True)
         if posterior is not None:
             diagnostics.add_text("Diagnostics of the posterior samplers:")
             diagnostics.add_table(posterior.diagnostics.dropna(axis=1, how="all"))

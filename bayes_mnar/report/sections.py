@@ -34,7 +34,7 @@ def select_main_notes(notes: Iterable[str]) -> list[Note]:
     return [Note(note, note.kind) if note.kind == Kind.ANSWERING else note for note in selected]
 
 
-def build_selection_section(plan: Plan) -> Section:
+def build_selection_section(plan: Plan, *, with_figures: bool) -> Section:
     """Describe a plan's region, or the selection probabilities of a graded design."""
     region = plan.recovery.support
     if plan.chances_vary:
@@ -51,13 +51,19 @@ def build_selection_section(plan: Plan) -> Section:
     ranked = list(favoured.index.unique(0))
     if not ranked:
         return section
-    covariates = [name for name in ranked if name not in plan.study.sample.paradata_names]
+    if with_figures:
+        covariates = [name for name in ranked if name not in plan.study.sample.paradata_names]
+        _add_selection_figures(section, plan, covariates)
+    return section.add_table(favoured.loc[ranked[:MAX_COVARIATES_SHOWN]].round({"probability": 2}))
+
+
+def _add_selection_figures(section: Section, plan: Plan, covariates: Sequence[str]) -> None:
+    """Plot the contacts along the first one or two of the `covariates`."""
     if covariates:
         section.add_figure(plan.plot, "The contacts among the missing units and the respondents.")
-    if len(covariates) > 1 and (plan.chances_vary or len(region.sides) > 1):
+    if len(covariates) > 1 and (plan.chances_vary or len(plan.recovery.support.sides) > 1):
         plot_first_two = partial(plan.plot, x=covariates[0], y=covariates[1])
         section.add_figure(plot_first_two, "Each missing unit's selection probability.")
-    return section.add_table(favoured.loc[ranked[:MAX_COVARIATES_SHOWN]].round({"probability": 2}))
 
 
 def build_prediction_section(plan: Plan) -> Section:
@@ -100,8 +106,8 @@ def add_interim_tests(section: Section, result: Verdict) -> Section:
     return section.add_figure(result.evidence.plot, caption)
 
 
-def build_diagnostics_section(studies: Sequence[Study]) -> Section:
-    """Run each outcome's model checks, and show them with their plots."""
+def build_diagnostics_section(studies: Sequence[Study], *, with_figures: bool) -> Section:
+    """Run each outcome's model checks, and show them with or without their plots."""
     section = Section("Diagnostics")
     checks = tuple(map(check_study, studies))
     if len(checks) > 1:
@@ -117,6 +123,8 @@ def build_diagnostics_section(studies: Sequence[Study]) -> Section:
             f"fit the {studies[0].model.family} family. {DEPENDS_ON_FAMILY}"
         )
         section.add_table(checks[0].brief())
+    if not with_figures:
+        return section
 
     worst_check = min(checks, key=lambda check: check.fit.pvalue)
     model = worst_check.study.model
