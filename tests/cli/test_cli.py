@@ -76,9 +76,11 @@ def test_from_a_european_spreadsheet_to_the_p_value(run_command, tmp_path, study
         f"p = {result.pvalue:.4g}"
         in run_command("test", out / "plan.json", out / "contacts.csv")[0]
     )
-    for name, phrases in (
+    # The test's report plots the outcomes and the tipping point. Stage one is in the plan's.
+    for name, min_figures, phrases in (
         (
             "report.html",
+            5,
             [
                 f"Follow up {plan.n_recover} of",
                 "The region",
@@ -89,13 +91,14 @@ def test_from_a_european_spreadsheet_to_the_p_value(run_command, tmp_path, study
         ),
         (
             "test_report.html",
+            2,
             [f"p = {result.pvalue:.3g}", "Those who did not answer", "The region", "Assumptions"],
         ),
     ):
         page = ParsedPage(out / name)
         positions = [page.text.index(phrase) for phrase in phrases]
         assert positions == sorted(positions)
-        assert len(page.sources) >= 5
+        assert len(page.sources) >= min_figures
         assert all(source.startswith("data:image/png") for source in page.sources)
 
 
