@@ -9,7 +9,7 @@ import math
 import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from itertools import groupby
 from typing import NamedTuple
@@ -30,6 +30,7 @@ MAX_WORDS = 150
 _STANDARD_ERROR_COLUMN = re.compile(r"(?<![a-z])(se|standard error|margin)(?![a-z])")
 LINE_WIDTH = 96
 _MAX_ROWS_SHOWN = 40
+_MAX_TABLE_WIDTH = 100
 _SMALLEST_PVALUE_SHOWN = 1e-4
 _ROUNDING_ERROR = 1e-13
 """A figure this small beside a table's largest is shown as 0."""
@@ -112,6 +113,19 @@ def format_cells(table: pd.DataFrame) -> pd.DataFrame:
 
     rows = [list(map(format_cell, row, table.columns)) for row in table.astype(object).to_numpy()]
     return pd.DataFrame(rows, index=table.index, columns=table.columns)
+
+
+def narrow_table(
+    table: pd.DataFrame, optional_columns: Iterable[str | Sequence[str]]
+) -> pd.DataFrame:
+    """Drop the optional columns, or groups of them, in turn until the printed table fits."""
+    for columns in optional_columns:
+        lines = format_cells(table).to_string().splitlines()
+        if max(map(len, lines)) <= _MAX_TABLE_WIDTH:
+            break
+        names = [columns] if isinstance(columns, str) else list(columns)
+        table = table.drop(columns=names, errors="ignore")
+    return table
 
 
 def is_standard_error(column: object) -> bool:

@@ -277,10 +277,13 @@ def write_bias_report(
     labels = _parse_labels(names.label or ())
     # `write_page` builds the page once it knows that the path is free. The cache keeps that page.
     build_page = cache(
-        partial(build_nonresponse_page, follow_up, by or None, totals, title=title, labels=labels)
+        partial(build_nonresponse_page, follow_up, by or None, totals, labels=labels)
     )
     written = write_page(
-        lambda: _reword_page(build_page()), path, overwrite=overwrite, tables=tables
+        lambda: replace(_reword_page(build_page()), study_title=title),
+        path,
+        overwrite=overwrite,
+        tables=tables,
     )
     print_to_stderr(
         f"Wrote {written}, and its tables in {tables}" if tables else f"Wrote {written}"

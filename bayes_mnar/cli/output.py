@@ -174,6 +174,8 @@ def _list_held_warnings() -> list[Note]:
 
 def _is_combination(note: Note, notes: Sequence[Note]) -> bool:
     """Return whether `note` is what combining some of the other `notes` gives."""
+    if len(note.outcomes) < 2:
+        return False
     return note in combine_by_cause(other for other in notes if other != note)
 
 

@@ -16,9 +16,8 @@ from bayes_mnar.design.favoured import describe_selection_table
 from bayes_mnar.design.graded.search import explain_why_not_graded
 from bayes_mnar.design.joint_power import build_joint_scores
 from bayes_mnar.design.monte_carlo import get_held_psi
-from bayes_mnar.design.printed_tables import narrow_table
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.display import format_interval, format_number
+from bayes_mnar.display import format_interval, format_number, narrow_table
 from bayes_mnar.errors import format_list
 from bayes_mnar.model.outcome_step import choose_outcome_step
 from bayes_mnar.model.priors import is_empirical

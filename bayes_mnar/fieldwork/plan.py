@@ -21,9 +21,8 @@ from bayes_mnar.design import Design
 from bayes_mnar.design.budget import ValuesByRow
 from bayes_mnar.design.favoured import describe_selection_table, tabulate_selection
 from bayes_mnar.design.graded.rule import RecordedRule
-from bayes_mnar.design.printed_tables import narrow_table
 from bayes_mnar.design.request import Request
-from bayes_mnar.display import Result, format_number, split_sentences
+from bayes_mnar.display import Result, format_number, narrow_table, split_sentences
 from bayes_mnar.errors import format_list
 from bayes_mnar.fieldwork import plan_file
 from bayes_mnar.fieldwork.contact_list import find_clusters

@@ -12,13 +12,13 @@ from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.survey import Survey
 from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, as_note
 from bayes_mnar.report.findings import Findings
 from bayes_mnar.report.labels import Labels
 from bayes_mnar.report.page import Section, format_percent, join_names
 from bayes_mnar.report.regressions import describe_regressions
+from bayes_mnar.report.sections import get_survey_features
 from bayes_mnar.version import __version__
 
 _TEST_NAMES = {"lrt": "likelihood ratio test", "score": "score test"}
@@ -91,18 +91,8 @@ def describe_weighting(phases: Phases, labels: Labels) -> list[str]:
         sentences.append(f"The weights were raked to the population's totals of {raked}.")
     survey = phases.study.model.survey
     if survey is not None:
-        sentences.append(f"The analysis allows for {_list_survey_features(survey)}.")
+        sentences.append(f"The analysis allows for {join_names(get_survey_features(survey))}.")
     return sentences
-
-
-def _list_survey_features(survey: Survey) -> str:
-    columns_by_feature = {
-        "sampling weights": survey.weights,
-        "strata": survey.strata,
-        "clusters": survey.cluster,
-        "a finite population correction": survey.fpc,
-    }
-    return join_names(feature for feature, columns in columns_by_feature.items() if columns)
 
 
 def describe_interim_analyses(follow_up: FollowUp) -> list[str]:

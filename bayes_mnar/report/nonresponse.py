@@ -17,7 +17,7 @@ from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.report.analyst_notes import NoteCollector
 from bayes_mnar.report.disclosure import MIN_KNOWN
 from bayes_mnar.report.findings import ESTIMATE_COLUMNS, FINDING_HEADING, POSSIBLE_BIAS, Findings
-from bayes_mnar.report.labels import Labels, check_title
+from bayes_mnar.report.labels import Labels
 from bayes_mnar.report.limitations import (
     build_limitations_section,
     is_provisional,
@@ -49,13 +49,11 @@ def build_nonresponse_page(
     by: str | Sequence[str] | None = None,
     totals: PopulationTotals = None,
     *,
-    title: str | None = None,
     labels: Mapping[str, str] | None = None,
 ) -> Page:
     """Build the funder's report of a follow-up. The options are those of `write_report`."""
     if follow_up.is_tracing:
-        return build_tracing_page(follow_up, by, totals, title=title, labels=labels)
-    study_title = check_title(title)
+        return build_tracing_page(follow_up, by, totals, labels=labels)
     by_columns = read_by(by)
     names = Labels.from_follow_up(follow_up, labels, by_columns)
     response = ResponseAnalysis(follow_up.with_values())
@@ -97,7 +95,6 @@ def build_nonresponse_page(
         select_main_notes(findings.notes),
         sections,
         appendix=[section for section in appendix if section.parts],
-        study_title=study_title,
         analyst_notes=collector.notes,
     )
 

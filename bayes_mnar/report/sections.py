@@ -217,18 +217,22 @@ def build_record_section(studies: Sequence[Study], plan: Plan | None) -> Section
     return Section("Record").add_list(lines)
 
 
-def describe_survey(survey: Survey) -> str:
-    """List the features of a survey's design, each with its columns."""
+def get_survey_features(survey: Survey) -> dict[str, str | Sequence[str]]:
+    """Return the columns of each feature that a survey's design has, by the feature's name."""
     columns_by_feature = {
         "sampling weights": survey.weights,
         "strata": survey.strata,
         "clusters": survey.cluster,
         "a finite population correction": survey.fpc,
     }
+    return {feature: columns for feature, columns in columns_by_feature.items() if columns}
+
+
+def describe_survey(survey: Survey) -> str:
+    """List the features of a survey's design, each with its columns."""
     return join_names(
         f"{feature} ({columns if isinstance(columns, str) else ', '.join(columns)})"
-        for feature, columns in columns_by_feature.items()
-        if columns
+        for feature, columns in get_survey_features(survey).items()
     )
 
 

@@ -27,7 +27,7 @@ from bayes_mnar.files.numerals import is_number
 from bayes_mnar.plots.canvas import COLOURS, GREY, escape_label, prepare_axes
 from bayes_mnar.report.analyst_notes import NoteCollector
 from bayes_mnar.report.disclosure import MIN_KNOWN, SUPPRESSION_RULE, round_down
-from bayes_mnar.report.labels import Labels, check_title
+from bayes_mnar.report.labels import Labels
 from bayes_mnar.report.limitations import (
     Limitation,
     build_limitations_section,
@@ -139,14 +139,12 @@ def build_tracing_page(
     totals: PopulationTotals = None,
     test: LossTest | None = None,
     *,
-    title: str | None = None,
     labels: Mapping[str, str] | None = None,
 ) -> Page:
     """Build the funder's report of a tracing study, with its `test` if that has been run.
 
     The other options are those of `write_report`.
     """
-    study_title = check_title(title)
     by_columns = read_by(by)
     names = Labels.from_follow_up(follow_up, labels, by_columns)
     response = ResponseAnalysis(follow_up.with_values())
@@ -184,7 +182,6 @@ def build_tracing_page(
         select_main_notes(tracing.notes),
         sections,
         appendix=[section for section in appendix if section.parts],
-        study_title=study_title,
         analyst_notes=collector.notes,
     )
 

@@ -16,8 +16,7 @@ from bayes_mnar.design.description import (
     has_waves,
     state_power,
 )
-from bayes_mnar.design.printed_tables import narrow_table
-from bayes_mnar.display import Result, Text, split_sentences
+from bayes_mnar.display import Result, Text, narrow_table, split_sentences
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.plots.designs import plot_budget_curve

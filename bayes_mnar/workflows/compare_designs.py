@@ -29,11 +29,10 @@ from bayes_mnar.design.designer import (
 )
 from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.optimal_designs import find_local_design
-from bayes_mnar.design.printed_tables import narrow_table
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.design.search_options import SearchOptions
-from bayes_mnar.display import Result
+from bayes_mnar.display import Result, narrow_table
 from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape

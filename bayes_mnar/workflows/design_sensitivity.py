@@ -17,11 +17,10 @@ from bayes_mnar.design import Design
 from bayes_mnar.design.description import is_se_shown
 from bayes_mnar.design.designer import Designer, attach_source, evaluate_rule
 from bayes_mnar.design.monte_carlo import compute_monte_carlo_error
-from bayes_mnar.design.printed_tables import narrow_table
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Request
 from bayes_mnar.design.search_options import SearchOptions
-from bayes_mnar.display import Result
+from bayes_mnar.display import Result, narrow_table
 from bayes_mnar.errors import (
     DesignError,
     ModelError,

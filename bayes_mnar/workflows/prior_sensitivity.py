@@ -23,10 +23,9 @@ from bayes_mnar.bayes import Posterior
 from bayes_mnar.design.algorithms import get_objective
 from bayes_mnar.design.design_sources import get_first_draws
 from bayes_mnar.design.objective import Criterion
-from bayes_mnar.design.printed_tables import narrow_table
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.design.search_options import SearchOptions
-from bayes_mnar.display import Result
+from bayes_mnar.display import Result, narrow_table
 from bayes_mnar.errors import DesignError, ModelError, format_list
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan

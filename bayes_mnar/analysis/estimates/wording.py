@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from bayes_mnar.analysis.estimates.rows import EstimateRows
-from bayes_mnar.display import format_cells, format_estimate, format_number
+from bayes_mnar.display import format_estimate, format_number, narrow_table
 from bayes_mnar.errors import format_list
 from bayes_mnar.model.selection import describe_mean
 
@@ -22,9 +22,8 @@ _MAX_LEVELS_LISTED = 7
 """The shares of an ordinal outcome are listed if it has up to so many levels."""
 _MAX_LOG_ODDS = 700
 """The exponential of a much larger number would overflow."""
-_MAX_TABLE_WIDTH = 100
 _OPTIONAL_COLUMNS = (("respondents",), ("se",), ("bias_low", "bias_high"))
-"""The columns that a printed table of estimates gives up, in this order, to fit that width."""
+"""The columns that a printed table of estimates gives up, in this order, to fit a terminal."""
 
 
 def select_printed_columns(
@@ -33,12 +32,7 @@ def select_printed_columns(
     """Drop the `optional` groups of columns in turn, until the printed table fits its width."""
     if table.index.nlevels == 1:
         table = table.rename_axis(None)
-    for columns in optional:
-        heading, *_ = format_cells(table).to_string().splitlines()
-        if len(heading) <= _MAX_TABLE_WIDTH:
-            break
-        table = table.drop(columns=list(columns), errors="ignore")
-    return table
+    return narrow_table(table, optional)
 
 
 def describe_estimates(estimates: Estimates) -> str:
